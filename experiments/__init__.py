@@ -1,0 +1,1 @@
+"""The papers' experiments. Run them all with `python -m experiments`."""

@@ -1,0 +1,50 @@
+"""What g2apm and polymoment share: random variables, results and errors."""
+
+from .arrays import ExpressionArray
+from .errors import (
+    Error,
+    ExpressionError,
+    FormatError,
+    InputError,
+    InputWarning,
+    MissingExtraError,
+    SizeError,
+    SolverError,
+    UnsupportedError,
+    VerificationError,
+)
+from .expressions import Constraint, Expression
+from .report import Claim, Report, Verdict
+from .result import Bracket, Guarantee, Iteration, Result, Status
+from .variables import discrete, from_scipy, multivariate_normal, normal, scenarios, uniform, uniform_polytope
+
+__all__ = [
+    "Bracket",
+    "Claim",
+    "Constraint",
+    "Error",
+    "Expression",
+    "ExpressionArray",
+    "ExpressionError",
+    "FormatError",
+    "Guarantee",
+    "InputError",
+    "InputWarning",
+    "Iteration",
+    "MissingExtraError",
+    "Report",
+    "Result",
+    "SizeError",
+    "SolverError",
+    "Status",
+    "UnsupportedError",
+    "Verdict",
+    "VerificationError",
+    "discrete",
+    "from_scipy",
+    "multivariate_normal",
+    "normal",
+    "scenarios",
+    "uniform",
+    "uniform_polytope",
+]

@@ -1,0 +1,155 @@
+"""The pool of workers behind a dask.distributed client."""
+
+from __future__ import annotations
+
+import time
+import uuid
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+from distributed import KilledWorker, get_worker, wait
+
+from g2apm.core.processes import WorkerError
+from g2apm.core.workers import Pool, Shards
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+State = TypeVar("State")
+
+WORKER_WAIT_SECONDS = 30.0
+"""How long a cluster may stay without any worker before the solve gives up."""
+
+_POLL_SECONDS = 0.5
+
+# The shards that live in this worker process, by pool, worker address and name.
+_resident: dict[str, dict[tuple[str, str], Any]] = {}
+
+
+class ClusterPool(Pool):
+    """Sends work to a dask cluster, with one shard for each thread of each worker."""
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        self._token = uuid.uuid4().hex
+        self._placed = 0
+        self.size = len(self._slots())
+
+    def map(self, function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
+        """Return `function(item)` for every item, in order, from the cluster."""
+        return self.gather([self.submit(_Call(function, item)) for item in items])
+
+    def shards(self, builders: Sequence[Callable[[], State]]) -> Shards[State]:
+        """Keep one object per builder on the workers, and rebuild those that are lost."""
+        slots = self._slots()
+        homes = [slots[(self._placed + index) % len(slots)] for index in range(len(builders))]
+        self._placed += len(builders)
+        return _ClusterShards(self, self._token, builders, homes)
+
+    def close(self) -> None:
+        """Drop this pool's shards from every worker."""
+        if self._placed and self._client.status == "running":
+            self._client.run(_forget, self._token, on_error="ignore")
+
+    def submit(self, call: _Call, home: str | None = None) -> Any:
+        """Start a call, on the worker `home` as long as that one lives."""
+        if self._client.status != "running":
+            raise WorkerError("The dask client is closed. Pass a connected one as workers.")
+        place = {} if home is None else {"workers": [home], "allow_other_workers": True}
+        return self._client.submit(call, key=f"g2apm-{uuid.uuid4().hex}", **place)
+
+    def gather(self, futures: list[Any]) -> list[Any]:
+        """Wait for calls, but not for ever on a cluster that has lost all its workers."""
+        try:
+            while True:
+                try:
+                    wait(futures, timeout=_POLL_SECONDS)
+                    return list(self._client.gather(futures))
+                except TimeoutError:
+                    if all(future.done() for future in futures):
+                        return list(self._client.gather(futures))
+                    self._slots()
+        except KilledWorker as error:
+            raise WorkerError(
+                "Several dask workers died on the same piece of work. They may have run out of "
+                "memory: give them more, or add workers."
+            ) from error
+        finally:
+            for future in futures:
+                future.release()
+
+    def _slots(self) -> list[str]:
+        """List each worker's address once per thread, taking the workers in turn."""
+        deadline = time.monotonic() + WORKER_WAIT_SECONDS
+        while self._client.status == "running" and time.monotonic() < deadline:
+            if threads := self._client.nthreads():
+                turns = range(max(threads.values()))
+                return [home for turn in turns for home in sorted(threads) if turn < threads[home]]
+            time.sleep(_POLL_SECONDS / 5)
+        raise WorkerError(
+            "The dask client is closed, or its cluster has had no worker for "
+            f"{WORKER_WAIT_SECONDS:g} s. Start workers, or pass a number as workers."
+        )
+
+
+class _Call:
+    """A function with its arguments, which dask would otherwise search for tasks and keys."""
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self._function = function
+        self._arguments = arguments
+
+    def __call__(self) -> Any:
+        return self._function(*self._arguments)
+
+
+class _ClusterShards(Shards[State]):
+    def __init__(
+        self,
+        pool: ClusterPool,
+        token: str,
+        builders: Sequence[Callable[[], State]],
+        homes: list[str],
+    ) -> None:
+        super().__init__(builders)
+        self._pool = pool
+        self._token = token
+        self._homes = homes
+        self._names = [uuid.uuid4().hex for _ in builders]
+
+    def call(self, function: Callable[..., Answer], *arguments: Any) -> list[Answer]:
+        """Call every shard where it lives, sending its builder only where it is missing."""
+        answers: dict[int, Answer] = {}
+        for send_builder in (False, True):
+            pending = [index for index in range(len(self._names)) if index not in answers]
+            futures = []
+            for index in pending:
+                builder = self._builders[index] if send_builder else None
+                visit = _Call(_visit, self._token, self._names[index], builder, function, arguments)
+                futures.append(self._pool.submit(visit, self._homes[index]))
+            for index, (home, answer) in zip(pending, self._pool.gather(futures), strict=True):
+                if home is not None:
+                    self._homes[index], answers[index] = home, answer
+            if len(answers) == len(self._names):
+                break
+        return [answers[index] for index in range(len(self._names))]
+
+
+def _visit(
+    token: str,
+    name: str,
+    builder: Callable[[], Any] | None,
+    function: Callable[..., Any],
+    arguments: tuple[Any, ...],
+) -> tuple[str | None, Any]:
+    """Return this worker's address and the shard's answer, or two Nones if the shard is absent."""
+    address = get_worker().address
+    shards = _resident.setdefault(token, {})
+    if (address, name) not in shards:
+        if builder is None:
+            return None, None
+        shards[address, name] = builder()
+    return address, function(shards[address, name], *arguments)
+
+
+def _forget(token: str) -> None:
+    _resident.pop(token, None)

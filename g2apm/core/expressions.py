@@ -1,0 +1,278 @@
+"""Sparse polynomials in random and decision variables, and constraints on them."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import numbers
+import os
+import secrets
+import time
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypeAlias
+
+import numpy as np
+
+from .errors import ExpressionError, InputError, SizeError
+
+if TYPE_CHECKING:
+    from .laws import Law
+
+MAX_DEGREE = 1_000
+MAX_TERM_PRODUCTS = 5_000_000  # pairs of terms in one multiplication
+
+
+def _restart_ids() -> None:
+    global _ids
+    _ids = itertools.count((time.time_ns() << 96) | (secrets.randbits(56) << 40))
+
+
+_restart_ids()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_restart_ids)
+
+
+def new_id() -> int:
+    """An id that is unique across processes and grows with the time of creation."""
+    return next(_ids)
+
+
+class Symbol:
+    """One scalar unknown: a decision variable, or component `index` of a random `law`."""
+
+    __slots__ = ("id", "index", "law", "name")
+
+    def __init__(self, name: str, law: Law | None = None, index: int = 0) -> None:
+        self.id = new_id()
+        self.name = name
+        self.law = law
+        self.index = index
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Symbol) and self.id == other.id
+
+    def __lt__(self, other: Symbol) -> bool:
+        return self.id < other.id
+
+    def __hash__(self) -> int:
+        return hash(self.id)
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+Monomial: TypeAlias = tuple[tuple[Symbol, int], ...]  # (symbol, power) pairs in order of creation
+
+
+def _product(left: Monomial, right: Monomial) -> Monomial:
+    if not left or not right:
+        return left or right
+    powers = dict(left)
+    for symbol, power in right:
+        powers[symbol] = powers.get(symbol, 0) + power
+    return tuple(sorted(powers.items(), key=lambda pair: pair[0].id))
+
+
+def _refuse(what: str) -> NoReturn:
+    raise ExpressionError(
+        f"{what} is not a polynomial. Use +, -, *, division by numbers and whole powers; "
+        "for a transformed random variable, give its law to from_scipy."
+    )
+
+
+class Expression:
+    """An immutable polynomial. `terms` maps each monomial to its nonzero coefficient."""
+
+    __slots__ = ("terms",)
+
+    def __init__(self, terms: Mapping[Monomial, float]) -> None:
+        self.terms = {monomial: value for monomial, value in terms.items() if value != 0}
+
+    @staticmethod
+    def of(value: Any) -> Expression:
+        """An expression from an expression, a symbol or a number."""
+        if isinstance(value, Expression):
+            return value
+        if isinstance(value, Symbol):
+            return Expression({((value, 1),): 1.0})
+        if isinstance(value, numbers.Real) or (isinstance(value, np.ndarray | np.bool_) and value.ndim == 0):
+            return Expression({(): float(value)})
+        raise ExpressionError(
+            f"Expected a number or an expression, not {type(value).__name__} {value!r:.60}."
+        )
+
+    @staticmethod
+    def total(parts: Iterable[Any]) -> Expression:
+        """A sum in time linear in its number of terms."""
+        terms: dict[Monomial, float] = {}
+        for part in parts:
+            for monomial, value in Expression.of(part).terms.items():
+                terms[monomial] = terms.get(monomial, 0.0) + value
+        return Expression(terms)
+
+    @property
+    def degree(self) -> int:
+        return max((sum(power for _, power in monomial) for monomial in self.terms), default=0)
+
+    @property
+    def constant(self) -> float:
+        return self.terms.get((), 0.0)
+
+    @property
+    def symbols(self) -> tuple[Symbol, ...]:
+        """The unknowns that appear, in order of creation."""
+        return tuple(sorted({symbol for monomial in self.terms for symbol, _ in monomial}))
+
+    def as_symbol(self) -> Symbol:
+        """The one variable that this expression is."""
+        if self.degree == 1 and list(self.terms.values()) == [1.0]:
+            return self.symbols[0]
+        raise InputError(f"Expected a single variable, not the expression {self!r:.80}.")
+
+    def substitute(self, values: Mapping[Any, Any]) -> Expression:
+        """Replace variables by numbers or expressions."""
+        known = {Expression.of(key).as_symbol(): value for key, value in values.items()}
+        return Expression.total(
+            math.prod((Expression.of(known.get(s, s)) ** power for s, power in monomial), start=value)
+            for monomial, value in self.terms.items()
+        )
+
+    def __add__(self, other: Any) -> Any:
+        return Expression.total((self, other)) if _is_scalar(other) else _broadcast(np.add, self, other)
+
+    __radd__ = __add__
+
+    def __neg__(self) -> Expression:
+        return Expression({monomial: -value for monomial, value in self.terms.items()})
+
+    def __pos__(self) -> Expression:
+        return self
+
+    def __sub__(self, other: Any) -> Any:
+        return self + -Expression.of(other) if _is_scalar(other) else _broadcast(np.subtract, self, other)
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
+
+    def __mul__(self, other: Any) -> Any:
+        if not _is_scalar(other):
+            return _broadcast(np.multiply, self, other)
+        factor = Expression.of(other).terms
+        if len(self.terms) * len(factor) > MAX_TERM_PRODUCTS:
+            raise SizeError(
+                f"Multiplying polynomials of {len(self.terms):,} and {len(factor):,} terms is past the limit of "
+                f"{MAX_TERM_PRODUCTS:,} products. Name a factor with a new variable and an equality."
+            )
+        terms: dict[Monomial, float] = {}
+        for left, a in self.terms.items():
+            for right, b in factor.items():
+                monomial = _product(left, right)
+                terms[monomial] = terms.get(monomial, 0.0) + a * b
+        return Expression(terms)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> Any:
+        if not _is_scalar(other):
+            return _broadcast(np.true_divide, self, other)
+        divisor = Expression.of(other)
+        if divisor.degree > 0 or divisor.constant == 0:
+            _refuse(f"Division by {divisor!r:.60}")
+        return Expression({monomial: value / divisor.constant for monomial, value in self.terms.items()})
+
+    def __rtruediv__(self, other: Any) -> Any:
+        return Expression.of(other) / self if _is_scalar(other) else _broadcast(np.true_divide, other, self)
+
+    def __pow__(self, exponent: Any) -> Any:
+        if not _is_scalar(exponent):
+            return _broadcast(np.power, self, exponent)
+        if isinstance(exponent, Expression) or exponent < 0 or exponent % 1 != 0:
+            _refuse(f"The power {exponent!r:.40} of {self!r:.60}")
+        if exponent * max(self.degree, 1) > MAX_DEGREE:
+            raise SizeError(f"The power {exponent} of {self!r:.60} is past the limit of degree {MAX_DEGREE}.")
+        return math.prod([self] * int(exponent), start=Expression.of(1.0))
+
+    def __rpow__(self, base: Any) -> NoReturn:
+        _refuse(f"A power with the exponent {self!r:.60}")
+
+    def __abs__(self) -> NoReturn:
+        _refuse(f"The absolute value of {self!r:.60}")
+
+    def __float__(self) -> float:
+        if self.degree > 0:
+            _refuse(f"A function that needs {self!r:.60} as a number")
+        return self.constant
+
+    def __ge__(self, other: Any) -> Any:
+        return _constraints(self - other, ">=")
+
+    def __le__(self, other: Any) -> Any:
+        return _constraints(-(self - other), ">=")
+
+    def __eq__(self, other: Any) -> Any:
+        if other is None or isinstance(other, str):
+            return NotImplemented
+        return _constraints(self - other, "==")
+
+    def __gt__(self, other: Any) -> NoReturn:
+        raise ExpressionError(f"A strict inequality on {self!r:.60} is not supported. Use >= or <=.")
+
+    __lt__ = __gt__
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self.terms.items()))
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        from .arrays import apply_ufunc
+
+        return apply_ufunc(ufunc, method, inputs, options)
+
+    def __repr__(self) -> str:
+        text = ""
+        for monomial, value in self.terms.items():
+            factors = [s.name if power == 1 else f"{s.name}**{power}" for s, power in monomial]
+            if abs(value) != 1 or not factors:
+                factors.insert(0, f"{abs(value):.12g}")
+            sign = (" - " if value < 0 else " + ") if text else ("-" if value < 0 else "")
+            text += sign + "*".join(factors)
+        return text or "0"
+
+
+class Constraint:
+    """`expression >= 0` or `expression == 0`."""
+
+    __slots__ = ("expression", "sense")
+
+    def __init__(self, expression: Expression, sense: Literal[">=", "=="]) -> None:
+        self.expression = expression
+        self.sense = sense
+
+    def __bool__(self) -> bool:
+        if self.sense == "==":  # lets variables be dictionary keys
+            return not self.expression.terms
+        raise ExpressionError(
+            f"The constraint {self!r:.80} was used as a truth value, as in `0 <= x <= 1` or max(x, 0). "
+            "Write a chained comparison as two constraints: [x >= 0, x <= 1]."
+        )
+
+    def __repr__(self) -> str:
+        return f"{self.expression!r} {self.sense} 0"
+
+
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, Expression | float | int | numbers.Real | np.bool_)
+
+
+def _broadcast(ufunc: np.ufunc, left: Any, right: Any) -> Any:
+    """Apply an operator to an array operand. Other types get their own turn at it."""
+    from .arrays import apply_ufunc, is_array_like
+
+    if not (is_array_like(left) or is_array_like(right)):
+        return NotImplemented
+    return apply_ufunc(ufunc, "__call__", (left, right), {})
+
+
+def _constraints(difference: Any, sense: Literal[">=", "=="]) -> Any:
+    if isinstance(difference, Expression):
+        return Constraint(difference, sense)
+    return difference >= 0 if sense == ">=" else difference == 0

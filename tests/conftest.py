@@ -1,0 +1,18 @@
+import os
+from pathlib import Path
+
+import pytest
+
+# Test processes already fill the cores; threaded BLAS on top of them only slows things down.
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session")
+def shared_smps():
+    """The folder of public SMPS instances beside the checkout. Tests that need it skip when it is absent."""
+    folder = Path(__file__).resolve().parents[2] / "shared" / "smps"
+    if not (folder / "instances.json").is_file():
+        pytest.skip("the public SMPS instances are not beside the checkout")
+    return folder
