@@ -19,7 +19,7 @@ from typing import IO, Any, TypeVar, cast
 
 import cloudpickle
 
-from g2apm.core.errors import Error
+from g2apm.core.errors import SolverError
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -31,7 +31,7 @@ _ONE_THREAD = dict.fromkeys(
 _START = "import sys; sys.path[:] = sys.argv[1:]; import g2apm.core.processes as p; p.serve()"
 
 
-class WorkerError(Error):
+class WorkerError(SolverError):
     """A worker was lost, and its work could not be done elsewhere."""
 
 
