@@ -1,0 +1,1 @@
+"""Polyhedral geometry: cutting cells, integrating over them, and double description."""

@@ -1,0 +1,222 @@
+"""Uniform and normal laws in standard coordinates, and their partitions by affine pieces."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.errors import SolverError, UnsupportedError
+from ..core.laws import Normal, Uniform
+from ..core.polytope_law import UniformPolytope
+from ..core.space import RandomSpace
+from ..core.types import Floats, Ints
+from .cells import SNAP, Cells, CellSizeError, concatenate, cube
+
+MAX_NORMAL_FORMS = 3
+MAX_PARTITION_BYTES = 300_000_000
+
+# A standard normal z is integrated over the cube of this radius. What is left out is
+# E[(|z_i| - radius)+] < NORMAL_TAIL in each coordinate, and a probability below 1e-18.
+NORMAL_RADIUS = 9.0
+NORMAL_TAIL = 3e-20
+
+# Vertices at about the snapping distance from a plane can be sorted in a way that fits no
+# polytope. The integrals then do not add up, and another distance is tried; after that, the
+# pieces are shaken into general position. Each pair is a distance and a relative shake.
+_ATTEMPTS = ((SNAP, 0.0), (1e-11, 0.0), (4e-15, 0.0), (2e-15, 1e-11), (4e-15, 3e-10), (SNAP, 1e-8))
+_AIMED_DEFECT = 5e-13
+_WORST_DEFECT = 1e-8
+
+
+class Partition(NamedTuple):
+    """Cells with E[(1, z); cell] for each.
+
+    `defect` is how far these integrals miss their known total. `blur` is how far, relative to
+    its size, a cell's piece may fall short of the largest one there.
+    """
+
+    cells: Cells
+    integrals: Floats
+    parent: Ints
+    piece: Ints
+    defect: float
+    blur: float
+
+
+@dataclass(frozen=True)
+class Domain:
+    """A random vector whose expectation given z is `embedding @ (1, z)`, less that product's leading 1.
+
+    z is uniform on the one cell of `whole`, whose volume is `volume`; or, where that is None,
+    standard normal.
+    """
+
+    embedding: Floats
+    whole: Partition
+    volume: float | None
+
+    def integrate(self, cells: Cells) -> Floats:
+        """E[(1, z); cell] for each cell."""
+        return cells.normal_integrals() if self.volume is None else cells.volume_integrals() / self.volume
+
+    def means(self, integrals: Floats) -> Floats:
+        """The conditional means of the random vector, for cells of positive probability."""
+        return np.asarray(integrals @ self.embedding[1:].T / integrals[:, :1])
+
+    def partition(
+        self, pieces: Floats, within: Partition | None = None, pause: Callable[[], None] | None = None
+    ) -> Partition:
+        """Cut the support, or refine a partition, by the maximum of distinct affine pieces of (1, z).
+
+        `pause` is called a few times a second, and may raise to stop the work.
+        """
+        within = within or self.whole
+        best = None
+        for snap, shake in _ATTEMPTS:
+            attempt = self._partition(pieces, within, snap, shake, pause)
+            if best is None or attempt.defect < best.defect:
+                best = attempt
+            if best.defect <= _AIMED_DEFECT + within.defect:
+                break
+        if best is None or not best.defect <= _WORST_DEFECT:
+            raise SolverError("the probabilities of a partition's cells do not add up to one.")
+        return best
+
+    def _partition(
+        self, pieces: Floats, within: Partition, snap: float, shake: float, pause: Callable[[], None] | None
+    ) -> Partition:
+        if shake:
+            noise = np.random.default_rng(len(pieces)).uniform(-shake, shake, pieces.shape)
+            pieces = pieces + noise * np.abs(pieces).mean(axis=1, keepdims=True)
+        parents, numbers = within.cells, None
+        if (snap, shake) != _ATTEMPTS[0] and within is not self.whole:
+            # The fault may lie in an earlier cut, so the parents are cut again from their planes.
+            again = [self.whole.cells.clip(parents.facets(cell), snap) for cell in range(parents.size)]
+            parents, numbers = concatenate(again), np.flatnonzero([cells.size for cells in again])
+        batches, size = [], 0
+        for cells, parent, piece in parents.split(pieces, snap):
+            size += cells.nbytes
+            if size > MAX_PARTITION_BYTES:
+                raise CellSizeError(f"a partition takes more than {MAX_PARTITION_BYTES / 1e6:g} MB.")
+            batches.append(
+                (cells, self.integrate(cells), parent if numbers is None else numbers[parent], piece)
+            )
+            if pause is not None:
+                pause()
+        cells, integrals, parent, piece = batches[0]
+        if len(batches) > 1:
+            families, *columns = zip(*batches, strict=True)
+            cells = concatenate(families)
+            integrals, parent, piece = map(np.concatenate, columns)
+        defect = float(np.abs(integrals.sum(axis=0) - self.whole.integrals[0]).max())
+        return Partition(
+            cells, integrals, parent, piece, defect if defect == defect else math.inf, snap + 2 * shake
+        )
+
+
+def _whole(cell: Cells, integrals: Floats) -> Partition:
+    return Partition(cell, integrals, np.zeros(1, np.int64), np.zeros(1, np.int64), 0.0, 0.0)
+
+
+def is_uniform(space: RandomSpace) -> bool:
+    return all(isinstance(factor.law, Uniform | UniformPolytope) for factor in space.factors)
+
+
+def is_normal(space: RandomSpace) -> bool:
+    return all(isinstance(factor.law, Normal) for factor in space.factors)
+
+
+def uniform_dimension(space: RandomSpace) -> int:
+    """A polytope counts in full even if only some of its components are used."""
+    return sum(factor.law.dimension for factor in space.factors)
+
+
+def uniform_domain(space: RandomSpace) -> Domain:
+    """The domain of independent uniform laws on intervals and polytopes; z fills [-1, 1] on each axis."""
+    dimension = max(uniform_dimension(space), 1)
+    support = cube(dimension)
+    embedding = np.zeros((space.dimension + 1, dimension + 1))
+    embedding[0, 0] = 1.0
+    expected = embedding[:1].copy()
+    halfspaces, first = [], 1
+    for factor in space.factors:
+        law = factor.law
+        low, high = law.support
+        centre, radius = (low + high) / 2, (high - low) / 2
+        embedding[1 + factor.positions, 0] = centre[factor.components]
+        embedding[1 + factor.positions, first + factor.components] = radius[factor.components]
+        if isinstance(law, UniformPolytope):
+            rows = np.zeros((len(law.b), dimension + 1))
+            rows[:, 0], rows[:, first : first + law.dimension] = law.b - law.A @ centre, -law.A * radius
+            halfspaces.append(rows)
+            expected[0, first : first + law.dimension] = (law.mean - centre) / radius
+        first += law.dimension
+    if not halfspaces:
+        return Domain(embedding, _whole(support, expected), 2.0**dimension)
+    for snap, _ in _ATTEMPTS:
+        polytope = support.clip(np.concatenate(halfspaces), snap)
+        integrals = polytope.volume_integrals()
+        if polytope.size and np.abs(integrals / integrals[0, 0] - expected).max() <= _WORST_DEFECT:
+            return Domain(embedding, _whole(polytope, integrals / integrals[0, 0]), float(integrals[0, 0]))
+    raise SolverError("the facets of a uniform_polytope are too nearly dependent to be told apart.")
+
+
+def normal_embedding(space: RandomSpace) -> Floats:
+    """The matrix E with (1, random vector) = E @ (1, z), for independent normal laws and z standard."""
+    embedding = np.zeros((space.dimension + 1, space.unit_dimension + 1))
+    embedding[0, 0], embedding[1:, 0] = 1.0, space.mean
+    first = 1
+    for factor in space.factors:
+        assert isinstance(factor.law, Normal)
+        rank = factor.law.unit_dimension
+        embedding[1 + factor.positions, first : first + rank] = factor.law.factor[factor.components]
+        first += rank
+    return embedding
+
+
+def row_space(forms: Floats) -> Floats:
+    """An orthonormal basis of the span of some rows, whatever their sizes."""
+    norms = np.sqrt((forms * forms).sum(axis=1))
+    forms = forms[norms > 0] / norms[norms > 0, None]
+    if len(forms) <= 1:
+        return forms
+    _, values, frame = np.linalg.svd(forms, full_matrices=False)
+    return np.asarray(frame[values > 1e-13 * values[0]])
+
+
+def normal_domain(embedding: Floats, forms: Floats) -> Domain:
+    """The domain of a normal vector as seen through `forms @ z`, with z as in `normal_embedding`."""
+    frame = row_space(forms)
+    if len(frame) > MAX_NORMAL_FORMS:
+        raise UnsupportedError(
+            f"normal variables enter through {len(frame)} independent linear forms, and exact integration "
+            f"covers {MAX_NORMAL_FORMS}. Use method 'boxes' or 'saa'."
+        )
+    dimension = max(len(frame), 1)
+    reduced = np.zeros((len(embedding), dimension + 1))
+    reduced[:, 0], reduced[:, 1 : len(frame) + 1] = embedding[:, 0], embedding[:, 1:] @ frame.T
+    return Domain(reduced, _whole(cube(dimension, NORMAL_RADIUS), np.eye(1, dimension + 1)), None)
+
+
+def polyhedron_moments(space: RandomSpace, halfspaces: Floats) -> tuple[float, Floats]:
+    """The probability that b + a @ xi >= 0 for every row (b, a), and the mean of xi given that.
+
+    The laws are all uniform, or all normal with rows of rank at most three. Where the
+    probability is zero, the mean is the unconditional one.
+    """
+    if is_uniform(space):
+        domain = uniform_domain(space)
+    else:
+        embedding = normal_embedding(space)
+        domain = normal_domain(embedding, halfspaces @ embedding[:, 1:])
+    # The polyhedron is the region on which zero is the largest piece; a partition checks itself.
+    rows = -halfspaces @ domain.embedding
+    sizes = np.abs(rows).max(axis=1)
+    rows = np.unique(rows[sizes > 0] / sizes[sizes > 0, None], axis=0)
+    partition = domain.partition(np.vstack((np.zeros(rows.shape[1]), rows)))
+    inside = partition.integrals[(partition.piece == 0) & (partition.integrals[:, 0] > 0)]
+    return (float(inside[0, 0]), domain.means(inside)[0]) if len(inside) else (0.0, space.mean)
