@@ -54,6 +54,10 @@ class ExpressionArray(NDArrayOperatorsMixin):
         return self._entries.shape
 
     @property
+    def ndim(self) -> int:
+        return self._entries.ndim
+
+    @property
     def T(self) -> ExpressionArray:
         return ExpressionArray(self._entries.T)
 
@@ -123,10 +127,14 @@ def apply_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Any], options: di
         differences = np.asarray(arrays[0] - arrays[1], dtype=object)
         made = Constraints(Constraint(sign * Expression.of(entry), sense) for entry in differences.flat)
         return made if differences.ndim else made[0]
+    if not any(array.ndim for array in arrays):
+        return _OPERATORS[ufunc](*(array.item() for array in arrays))
     return _wrap(np.frompyfunc(_OPERATORS[ufunc], len(arrays), 1)(*arrays))
 
 
 def _objects(value: Any) -> NDArray[np.object_]:
+    if isinstance(value, np.generic):
+        value = value.item()  # a NumPy scalar would hand the operation back to NumPy
     return np.asarray(value.toarray() if hasattr(value, "toarray") else value, dtype=object)
 
 

@@ -49,6 +49,12 @@ class Law(ABC):
     def unit_dimension(self) -> int:
         return self.dimension
 
+    @cached_property
+    def spread(self) -> Floats:
+        """A rough size of each component's deviation from its mean, for scaling."""
+        probes = np.outer(np.arange(0.5, 8), 2 * np.arange(self.unit_dimension) + 1) / 8 % 1
+        return np.asarray(np.abs(self.transform(probes) - self.mean).mean(axis=0))
+
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         return self.transform(rng.random((count, self.unit_dimension)))
 
@@ -136,6 +142,10 @@ class Normal(Law):
         reach = np.where(self.factor.any(axis=1), np.inf, 0.0)
         return self._mean - reach, self._mean + reach
 
+    @cached_property
+    def spread(self) -> Floats:
+        return np.asarray(np.linalg.norm(self.factor, axis=1))
+
     @property
     def unit_dimension(self) -> int:
         return int(self.factor.shape[1])
@@ -210,6 +220,10 @@ class Finite(Law):
     @cached_property
     def support(self) -> tuple[Floats, Floats]:
         return self.table.min(axis=0), self.table.max(axis=0)
+
+    @cached_property
+    def spread(self) -> Floats:
+        return np.asarray(np.abs(self.table[:: len(self) // 256 + 1] - self.mean).mean(axis=0))
 
     @property
     def unit_dimension(self) -> int:

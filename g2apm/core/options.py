@@ -13,6 +13,7 @@ from .checks import finite_array, finite_number, whole_number
 from .errors import InputError, UnsupportedError
 from .result import Guarantee, Iteration, Result
 from .types import Floats
+from .workers import check_workers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,8 +39,7 @@ class Options:
         for name, least in (("max_iterations", 1), ("seed", 0)):
             if getattr(self, name) is not None:
                 whole_number(getattr(self, name), name, least)
-        if not hasattr(self.workers, "submit"):
-            whole_number(self.workers, "workers, unless it is a dask Client,", 1)
+        check_workers(self.workers)
         if not 0 < finite_number(self.confidence, "confidence") < 1:
             raise InputError(f"confidence is {self.confidence}. Give a level between 0 and 1, such as 0.95.")
         if self.require == Guarantee.VERIFIED:

@@ -53,6 +53,10 @@ class RandomSpace:
         return self._gather(factor.law.mean for factor in self.factors)
 
     @cached_property
+    def spread(self) -> Floats:
+        return self._gather(factor.law.spread for factor in self.factors)
+
+    @cached_property
     def support(self) -> tuple[Floats, Floats]:
         """The bounding box, which may hold points that never occur."""
         boxes = [factor.law.support for factor in self.factors]

@@ -1,0 +1,236 @@
+"""The two-stage linear program as users state it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ..core.checks import finite_number, read_only, whole_number
+from ..core.errors import InputError, SizeError
+from ..core.expressions import Expression
+from ..core.space import RandomSpace
+from ..core.types import Bools, Floats, Ints
+from ..core.variables import scenarios
+from . import inputs
+from .affine import AffineArray
+from .data import SENSES, Data
+from .inputs import Lowered
+from .risk import CVaR
+
+MAX_SAMPLE_ENTRIES = 10**9
+
+_SENSE_NAMES = {code: name for name, code in SENSES.items()}
+
+
+class TwoStageLP:
+    """Minimise offset + c'x + E[min q'y] subject to A x ~ b and T x + W y ~ h.
+
+    The entries of q, W, T and h may be affine in random variables. A matrix is nested lists, an array, a
+    sparse matrix or {(row, column): entry}. A sense is "<=", ">=" or "==", once or per row. Bounds are as in
+    `scipy.optimize.linprog`, so variables are non-negative by default. `maximize` turns both stages round.
+    The problem is immutable, and every argument reads back as an attribute.
+    """
+
+    c: Floats
+    b: Floats
+    first_sense: tuple[str, ...]
+    second_sense: tuple[str, ...]
+    x_bounds: Floats
+    y_bounds: Floats
+    integrality: Bools
+    offset: float
+    maximize: bool
+    risk: CVaR | None
+    x_names: tuple[str, ...]
+    y_names: tuple[str, ...]
+    first_row_names: tuple[str, ...]
+    second_row_names: tuple[str, ...]
+    _data: Data
+    _arguments: dict[str, Any]
+
+    def __init__(
+        self,
+        *,
+        c: Any,
+        q: Any,
+        W: Any,
+        T: Any,
+        h: Any,
+        A: Any = None,
+        b: Any = None,
+        first_sense: Any = "==",
+        second_sense: Any = "==",
+        x_bounds: Any = None,
+        y_bounds: Any = None,
+        integrality: Any = None,
+        offset: float = 0.0,
+        maximize: bool = False,
+        risk: CVaR | None = None,
+        x_names: Any = None,
+        y_names: Any = None,
+        first_row_names: Any = None,
+        second_row_names: Any = None,
+    ) -> None:
+        if (A is None) != (b is None):
+            raise InputError("A and b go together: give both, or neither.")
+        if not isinstance(risk, CVaR | None):
+            raise InputError(f"risk is {risk!r:.40}. Give CVaR(level, weight) or None.")
+        if not isinstance(maximize, bool | np.bool_):
+            raise InputError(f"maximize is {maximize!r:.40}. Give True or False.")
+        vectors = {"c": c, "b": [] if b is None else b, "q": q, "h": h}
+        arrays = {name: inputs.lower_vector(value, name) for name, value in vectors.items()}
+        n, rows, k, m = (arrays[name].array.shape[0] for name in vectors)
+        if n == 0:
+            raise InputError("c is empty. A problem needs at least one first-stage variable.")
+        meaning = "one row per entry of {} and one column per entry of {}".format
+        arrays["A"] = inputs.lower_matrix({} if A is None else A, "A", (rows, n), meaning("b", "c"))
+        arrays["W"] = inputs.lower_matrix(W, "W", (m, k), meaning("h", "q"))
+        arrays["T"] = inputs.lower_matrix(T, "T", (m, n), meaning("h", "c"))
+        names = {
+            "x_names": inputs.names_for(x_names, n, "x_names", "x"),
+            "y_names": inputs.names_for(y_names, k, "y_names", "y"),
+            "first_row_names": inputs.names_for(first_row_names, rows, "first_row_names", "first"),
+            "second_row_names": inputs.names_for(second_row_names, m, "second_row_names", "second"),
+        }
+        x_table = inputs.bounds(x_bounds, names["x_names"], "x_bounds")
+        y_table = inputs.bounds(y_bounds, names["y_names"], "y_bounds")
+        space = RandomSpace(symbol for name in "qWTh" for symbol in arrays[name].symbols)
+        position = {symbol: index for index, symbol in enumerate(space.symbols)}
+
+        def in_space(name: str) -> AffineArray:
+            lowered = arrays[name]
+            return lowered.array.renumbered(np.array([position[s] for s in lowered.symbols], dtype=np.int64))
+
+        data = Data(
+            c=read_only(inputs.deterministic(arrays["c"], "c").array.vector()),
+            offset=finite_number(offset, "offset"),
+            A=inputs.deterministic(arrays["A"], "A").array,
+            b=read_only(inputs.deterministic(arrays["b"], "b").array.vector()),
+            first_sense=inputs.senses(first_sense, rows, "first_sense"),
+            x_lower=x_table[:, 0],
+            x_upper=x_table[:, 1],
+            integer=inputs.integer_mask(integrality, n),
+            q=in_space("q"),
+            W=in_space("W"),
+            T=in_space("T"),
+            h=in_space("h"),
+            second_sense=inputs.senses(second_sense, m, "second_sense"),
+            y_lower=y_table[:, 0],
+            y_upper=y_table[:, 1],
+            space=space,
+        )
+        attributes = {
+            **names,
+            "first_sense": _sense_names(data.first_sense),
+            "second_sense": _sense_names(data.second_sense),
+            "x_bounds": x_table,
+            "y_bounds": y_table,
+            "integrality": data.integer,
+            "offset": data.offset,
+            "maximize": bool(maximize),
+            "risk": risk,
+        }
+        # What was given once for all rows, or not at all, must stay so when `replace` changes a size.
+        given = {
+            "first_sense": first_sense,
+            "second_sense": second_sense,
+            "x_bounds": x_bounds,
+            "y_bounds": y_bounds,
+            "integrality": integrality,
+            "x_names": x_names,
+            "y_names": y_names,
+            "first_row_names": first_row_names,
+            "second_row_names": second_row_names,
+        }
+        arguments = {**arrays, **attributes}
+        arguments |= {name: value for name, value in given.items() if _fits_any_size(name, value)}
+        if A is None:
+            arguments |= {"A": None, "b": None}
+        vars(self).update(attributes, c=data.c, b=data.b, _data=data, _arguments=arguments)
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError(f"A problem is immutable. Use problem.replace({name}=...) for a changed copy.")
+
+    @cached_property
+    def A(self) -> Any:
+        return (self._arguments["A"] or Lowered(self._data.A)).as_given()
+
+    @cached_property
+    def q(self) -> Any:
+        return self._arguments["q"].as_given()[:, 0]
+
+    @cached_property
+    def W(self) -> Any:
+        return self._arguments["W"].as_given()
+
+    @cached_property
+    def T(self) -> Any:
+        return self._arguments["T"].as_given()
+
+    @cached_property
+    def h(self) -> Any:
+        return self._arguments["h"].as_given()[:, 0]
+
+    @property
+    def random_variables(self) -> tuple[Expression, ...]:
+        """The scalar random variables that the problem uses, in order of creation."""
+        return tuple(Expression.of(symbol) for symbol in self._data.space.symbols)
+
+    @property
+    def scenario_count(self) -> int | None:
+        """The number of joint scenarios, or None if some law is not finite."""
+        return self._data.space.scenario_count
+
+    def replace(self, **changes: Any) -> TwoStageLP:
+        """A copy with some arguments changed. It shares its random variables with this problem."""
+        if unknown := sorted(changes.keys() - self._arguments.keys()):
+            raise InputError(f"replace: {unknown[0]!r} is no argument. Use {', '.join(self._arguments)}.")
+        return TwoStageLP(**{**self._arguments, **changes})
+
+    def sample(self, n: int, seed: int | None = None) -> TwoStageLP:
+        """The finite problem on n independent, equally likely draws."""
+        space = self._data.space
+        if whole_number(n, "The sample size", 1) * space.dimension > MAX_SAMPLE_ENTRIES:
+            raise SizeError(
+                f"{n:,} draws of {space.dimension} variables are past the limit of {MAX_SAMPLE_ENTRIES:,} numbers. "
+                "Draw fewer, or solve the problem itself."
+            )
+        rng = np.random.default_rng(None if seed is None else whole_number(seed, "seed", 0))
+        return self._on_table(space.sample(n, rng))
+
+    def _on_table(self, points: Floats, probabilities: Floats | None = None) -> TwoStageLP:
+        """The problem whose scenarios are these rows, with one column per random variable."""
+        names = [symbol.name for symbol in self._data.space.symbols]
+        if not names:
+            return self
+        symbols = tuple(entry.as_symbol() for entry in scenarios(points, probabilities, names=names))
+        changes = {name: getattr(self._data, name) for name in "qWTh"}
+        return self.replace(**{name: Lowered(a, symbols) for name, a in changes.items() if a.is_random})
+
+    def __repr__(self) -> str:
+        count = self.scenario_count
+        return (
+            f"TwoStageLP({'maximise' if self.maximize else 'minimise'}; "
+            f"first stage {len(self.b)} x {len(self.c)}, second stage {len(self.second_sense)} x {len(self.y_names)}; "
+            f"{self._data.space.dimension} random variable(s)"
+            f"{'' if count is None else f', {count_text(count)} scenario(s)'}"
+            f"{'' if self.risk is None else f'; {self.risk}'})"
+        )
+
+
+def count_text(count: int) -> str:
+    """A count that may be far past the range of a float."""
+    from decimal import Decimal
+
+    return f"{count:,}" if count < 10**12 else f"{Decimal(count):.2e}"
+
+
+def _sense_names(codes: Ints) -> tuple[str, ...]:
+    return tuple(_SENSE_NAMES[code] for code in codes.tolist())
+
+
+def _fits_any_size(name: str, value: Any) -> bool:
+    one_pair = name.endswith("bounds") and isinstance(value, tuple) and np.ndim(value) == 1
+    return value is None or isinstance(value, str | int) or one_pair

@@ -1,0 +1,46 @@
+"""Lower bounds recomputed from multipliers. A solver's own objective is no bound."""
+
+import numpy as np
+
+from .._model.affine import AffineArray, sum_by
+from .._model.data import GREATER, LESS
+from ..core.types import Bools, Floats, Ints
+
+# A reduced cost this small beside the terms that cancel in it is the rounding of a zero.
+_CANCELLATION = 1e-9
+_NOISE = 1e-13
+
+
+def row_limits(sense: Ints, rhs: Floats) -> tuple[Floats, Floats]:
+    return np.where(sense == LESS, -np.inf, rhs), np.where(sense == GREATER, np.inf, rhs)
+
+
+def signed(duals: Floats, sense: Ints) -> Floats:
+    """Multipliers with any of the wrong sign for its row set to zero."""
+    return np.where(duals * sense < 0, 0.0, duals)
+
+
+def column_minima(
+    cost: Floats, matrix: AffineArray, duals: Floats, lower: Floats, upper: Floats, point: Floats
+) -> Floats:
+    """For each column, the least of (reduced cost * value) over its bounds; -inf where there is none.
+
+    With duals'rhs, their sum bounds the LP from below for any multipliers of the right signs. A reduced cost
+    that is zero but for rounding cannot be taken to an infinite bound; it is charged at `point`, with its
+    size taken off once more.
+    """
+    count = len(cost)
+    products = matrix.values * duals[matrix.rows]
+    reduced = cost - sum_by(matrix.columns, products, count)
+    end = np.where(reduced > 0, lower, np.where(reduced < 0, upper, 0.0))
+    doubtful: Bools = (reduced != 0) & (end != point)
+    minima = reduced * end
+    if doubtful.any():
+        terms = np.abs(cost) + sum_by(matrix.columns, np.abs(products), count)
+        noise = _NOISE * np.abs(duals).max(initial=0.0) * sum_by(matrix.columns, np.abs(matrix.values), count)
+        rounding = np.abs(reduced) <= np.where(
+            np.isfinite(end), _NOISE * terms, _CANCELLATION * terms + noise
+        )
+        at_point = reduced * point
+        minima = np.where(doubtful & rounding, np.maximum(minima, at_point - np.abs(at_point)), minima)
+    return minima

@@ -1,0 +1,255 @@
+"""The HiGHS adapter: one solver object for each LP, edited and solved again."""
+
+from __future__ import annotations
+
+import math
+import threading
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any
+
+import highspy
+import numpy as np
+
+from .._model.affine import AffineArray, sum_by
+from ..core.errors import SolverError
+from ..core.tracker import Clock
+from ..core.types import Bools, Floats, Ints
+from .duality import column_minima, row_limits, signed
+
+TOLERANCE = 1e-9
+_TIGHTEST = 1e-10
+_SLOW_NONZEROS = 50_000  # a larger LP runs beside the main thread, which stays free to take Ctrl-C
+_OPTIONS = {
+    "output_flag": False,
+    "presolve": "off",
+    "small_matrix_value": 1e-12,
+    "primal_feasibility_tolerance": TOLERANCE,
+    "dual_feasibility_tolerance": TOLERANCE,
+    "mip_feasibility_tolerance": 1e-8,
+    "mip_rel_gap": 0.0,
+    "mip_abs_gap": 0.0,
+}
+_Status = highspy.HighsModelStatus
+
+
+class Outcome(Enum):
+    OPTIMAL = auto()
+    INFEASIBLE = auto()
+    UNBOUNDED = auto()  # the dual is infeasible; the primal may be so too
+
+
+_OUTCOMES = {
+    _Status.kOptimal: Outcome.OPTIMAL,
+    _Status.kInfeasible: Outcome.INFEASIBLE,
+    _Status.kUnbounded: Outcome.UNBOUNDED,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    x: Floats  # within its bounds; integer variables are rounded
+    duals: Floats  # d(objective)/d(rhs), of the right signs; zeros for a MIP
+    objective: float
+
+
+class LinearProgram:
+    """min cost'x subject to matrix x ~ rhs and lower <= x <= upper. Keeps the data that HiGHS was given."""
+
+    def __init__(
+        self,
+        cost: Floats,
+        lower: Floats,
+        upper: Floats,
+        matrix: AffineArray,
+        sense: Ints,
+        rhs: Floats,
+        clock: Clock | None = None,
+        **options: Any,
+    ) -> None:
+        self.cost, self.lower, self.upper = (np.array(array, dtype=float) for array in (cost, lower, upper))
+        self.matrix = AffineArray.of((0, len(cost)), 0, 0, 0.0)
+        self.sense, self.rhs = sense[:0], rhs[:0]
+        self._integer = np.zeros(len(cost), dtype=bool)
+        self._is_mip = False
+        self._clock = clock or Clock()
+        self._highs = highspy._core._Highs()
+        self._options: dict[str, Any] = {}
+        self.set_options(**{**_OPTIONS, **options})
+        none = np.empty(0, dtype=np.int32)
+        _check(
+            self._highs.addCols(
+                len(cost), _finite(self.cost), self.lower, self.upper, 0, none, none, np.empty(0)
+            )
+        )
+        self.add_rows(matrix.merged(), sense, rhs)
+
+    def set_options(self, **options: Any) -> None:
+        self._options |= options
+        for name, value in options.items():
+            _check(self._highs.setOptionValue(name, value))
+
+    def add_rows(self, matrix: AffineArray, sense: Ints, rhs: Floats) -> None:
+        """The matrix has one term for each entry, in order of rows."""
+        starts = np.searchsorted(matrix.rows, np.arange(len(rhs))).astype(np.int32)
+        columns, values = matrix.columns.astype(np.int32), _finite(matrix.values)
+        _check(
+            self._highs.addRows(
+                len(rhs), *row_limits(sense, _finite(rhs)), len(values), starts, columns, values
+            )
+        )
+        shape = (len(self.rhs) + len(rhs), len(self.cost))
+        self.matrix = AffineArray.stacked(shape, [(self.matrix, 0, 0), (matrix, len(self.rhs), 0)])
+        self.sense, self.rhs = np.concatenate((self.sense, sense)), np.concatenate((self.rhs, rhs))
+
+    def keep_rows(self, kept: Bools) -> None:
+        dropped = np.flatnonzero(~kept).astype(np.int32)
+        _check(self._highs.deleteRows(len(dropped), dropped))
+        self.sense, self.rhs = self.sense[kept], self.rhs[kept]
+        terms = self.matrix.terms(kept[self.matrix.rows])
+        rows = (np.cumsum(kept) - 1)[terms.rows]
+        self.matrix = AffineArray(
+            (len(self.rhs), len(self.cost)), rows, terms.columns, terms.variables, terms.values
+        )
+
+    def set_rhs(self, rhs: Floats) -> None:
+        self.rhs = _finite(rhs)
+        rows = np.arange(len(rhs), dtype=np.int32)
+        _check(self._highs.changeRowsBounds(len(rhs), rows, *row_limits(self.sense, rhs)))
+
+    def set_bounds(self, lower: Floats, upper: Floats) -> None:
+        """Change the bounds of the first len(lower) columns."""
+        count = len(lower)
+        self.lower[:count], self.upper[:count] = lower, upper
+        _check(self._highs.changeColsBounds(count, np.arange(count, dtype=np.int32), lower, upper))
+
+    def set_cost(self, cost: Floats) -> None:
+        self.cost = np.array(_finite(cost))
+        _check(self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), self.cost))
+
+    def set_integer(self, integer: Bools) -> None:
+        """Say which of the first len(integer) columns are integer."""
+        if integer.any() or self._is_mip:
+            self._integer[: len(integer)], self._is_mip = integer, bool(integer.any())
+            columns = np.arange(len(integer), dtype=np.int32)
+            _check(self._highs.changeColsIntegrality(len(integer), columns, integer.astype(np.uint8)))
+
+    def solve(self) -> Outcome:
+        """Solve from the last basis. After a failure, start from scratch by another algorithm."""
+        status = self._run()
+        if status not in _OUTCOMES:
+            status = self._run_afresh(presolve="off", simplex_strategy=4)
+        if status not in _OUTCOMES and not self._is_mip:
+            status = self._run_afresh(presolve="on", solver="ipm")
+        if status == _Status.kUnboundedOrInfeasible:
+            return Outcome.UNBOUNDED
+        if status not in _OUTCOMES:
+            raise SolverError(
+                f"HiGHS ended with the status '{self._highs.modelStatusToString(status)}' on an LP of "
+                f"{len(self.rhs)} rows and {len(self.cost)} columns, also when retried from scratch."
+            )
+        return _OUTCOMES[status]
+
+    def polish(self) -> bool:
+        """Solve again from scratch at the tightest tolerances, without HiGHS's own scaling."""
+        tight = {"dual_feasibility_tolerance": _TIGHTEST, "simplex_scale_strategy": 0}
+        return bool(self._run_afresh(**tight) == _Status.kOptimal or self._run_afresh() == _Status.kOptimal)
+
+    def solution(self) -> Solution:
+        found = self._highs.getSolution()
+        x = np.minimum(np.maximum(found.col_value, self.lower), self.upper)
+        if self._is_mip:
+            x, duals = np.where(self._integer, np.round(x), x), np.zeros(len(self.rhs))
+        else:
+            duals = signed(np.array(found.row_dual, dtype=float), self.sense)
+        return Solution(x, duals, float(self.cost @ x))
+
+    def column_minima(self, solution: Solution) -> Floats:
+        return column_minima(self.cost, self.matrix, solution.duals, self.lower, self.upper, solution.x)
+
+    def lower_bound(self, solution: Solution) -> float:
+        """A bound on the optimum from the duals and our own copy of the data; for a MIP, HiGHS's dual bound."""
+        if self._is_mip:
+            return min(float(self._highs.getInfo().mip_dual_bound), solution.objective)
+        return float(solution.duals @ self.rhs + self.column_minima(solution).sum())
+
+    def violations(self, x: Floats) -> Floats:
+        """For each row, what must be added to its left side to satisfy it."""
+        left = sum_by(self.matrix.rows, self.matrix.values * x[self.matrix.columns], len(self.rhs))
+        return signed(self.rhs - left, self.sense)
+
+    def basic_variables(self) -> Ints:
+        """The last basis: column j as j, and the slack of row i as (number of columns + i)."""
+        if not len(self.matrix.values):  # HiGHS factorises nothing for an empty matrix
+            return len(self.cost) + np.arange(len(self.rhs))
+        status, basic = self._highs.getBasicVariables()
+        _check(status)
+        basic = np.asarray(basic, dtype=np.int64)
+        return np.where(basic >= 0, basic, len(self.cost) - 1 - basic)
+
+    def _run_afresh(self, **options: Any) -> Any:
+        usual = {name: self._highs.getOptionValue(name)[1] for name in options}
+        self._highs.clearSolver()
+        self.set_options(**options)
+        try:
+            return self._run()
+        finally:
+            self.set_options(**usual)
+
+    def _run(self) -> Any:
+        if math.isfinite(self._clock.limit):
+            self._clock.check()
+            # The LP solvers count time over the object's whole life, and the MIP solver over one run.
+            spent = 0.0 if self._is_mip else self._highs.getRunTime()
+            self._highs.setOptionValue("time_limit", spent + self._clock.remaining)
+        if self._is_mip or len(self.matrix.values) > _SLOW_NONZEROS:
+            self._run_interruptibly()
+        else:
+            self._highs.run()
+        status = self._highs.getModelStatus()
+        if status == _Status.kTimeLimit:
+            raise self._clock.expired()
+        return status
+
+    def _run_interruptibly(self) -> None:
+        cancelled, finished = threading.Event(), threading.Event()
+
+        def poll(kind: Any, message: Any, progress: Any, reply: Any, user_data: Any) -> None:
+            reply.user_interrupt = cancelled.is_set()
+
+        def run() -> None:
+            try:
+                self._highs.run()
+            finally:
+                finished.set()
+
+        kinds = highspy.cb.HighsCallbackType
+        self._highs.setCallback(poll, None)
+        for kind in (
+            kinds.kCallbackSimplexInterrupt,
+            kinds.kCallbackIpmInterrupt,
+            kinds.kCallbackMipInterrupt,
+        ):
+            self._highs.startCallback(kind)
+        thread = threading.Thread(target=run, name="HiGHS")
+        thread.start()
+        try:
+            while not finished.wait(0.1):
+                pass
+        finally:
+            cancelled.set()
+            finished.wait()
+            thread.join()
+            cancelled.clear()
+
+
+def _finite(values: Floats) -> Floats:
+    """HiGHS calls an LP with a NaN in it optimal, so none may reach it."""
+    if not math.isfinite(values.sum()):
+        raise SolverError("A coefficient of an LP is not finite. Rescale the data.")
+    return values
+
+
+def _check(status: Any) -> None:
+    if status == highspy.HighsStatus.kError:
+        raise SolverError("HiGHS refused the data of an LP, probably for its size. Rescale the data.")
