@@ -1,0 +1,42 @@
+"""The rules for finite distributions that come from files."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..core.errors import InputError, SizeError
+from ..core.types import Floats
+from ..core.variables import PROBABILITY_SLACK, normalised
+from .text import Source
+
+MAX_SCENARIOS = 5_000_000
+"""The most outcomes that a file may list for one distribution."""
+
+MAX_TABLE_VALUES = 50_000_000
+"""The most values, outcomes times entries, in the tables of one file."""
+
+
+def check_table_size(outcomes: int, values: int, where: str) -> None:
+    """Refuse a table that is past a limit, before memory is spent on it."""
+    if outcomes > MAX_SCENARIOS or values > MAX_TABLE_VALUES:
+        raise SizeError(
+            f"{where}: the scenarios pass the limit of {MAX_SCENARIOS:,} outcomes or "
+            f"{MAX_TABLE_VALUES:,} values; state independent entries apart, or use a sample"
+        )
+
+
+def rescaled(probabilities: ArrayLike, owner: str, source: Source, line: int | None) -> Floats:
+    """Make probabilities that nearly sum to one do so, and refuse the others."""
+    place = source.where(line)
+    try:
+        return normalised(np.asarray(probabilities, dtype=float), f"{place}: {owner}")
+    except InputError as error:
+        raise source.error(line, str(error).removeprefix(f"{place}: ")) from None
+
+
+def checked_probability(value: float, source: Source, line: int) -> float:
+    """Refuse a number that no rescaling makes a probability."""
+    if not 0 <= value <= 1 + PROBABILITY_SLACK:
+        raise source.error(line, f"a probability lies between 0 and 1, and {value:g} does not")
+    return value
