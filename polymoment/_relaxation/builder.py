@@ -1,0 +1,247 @@
+"""The builder that turns measures and conic constraints on their moments into one program."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from g2apm.core.types import Floats, Ints
+from polymoment._relaxation.affine import Affine
+from polymoment._relaxation.exponents import change_basis, monomials, multiply
+from polymoment._relaxation.measure import Measure
+from polymoment._relaxation.solution import Compiled, Interrupted, Solution
+from polymoment._sdp import Cones, Sdp, SdpStatus, Settings, choose_backends
+from polymoment._sdp.backends import memory_needed
+from polymoment._sdp.cones import packing
+from polymoment._sdp.problem import triangle
+from polymoment._sdp.solve import solve_sdp
+
+_ZERO, _NONNEGATIVE, _SECOND_ORDER, _SEMIDEFINITE = range(4)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """`count` cones of one kind and size. `side` is 0 unless they are matrices."""
+
+    kind: int
+    forms: Affine
+    count: int
+    side: int = 0
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """How large a relaxation is.
+
+    Attributes:
+        moments: Free variables of the semidefinite program.
+        blocks: Sides of its matrix constraints, largest first.
+        inequalities: Scalar inequalities.
+        equalities: Scalar equalities.
+        solver: The back end that its size selects.
+        memory: A rough count of the bytes that this back end needs.
+    """
+
+    moments: int
+    blocks: tuple[int, ...]
+    inequalities: int
+    equalities: int
+    solver: str
+    memory: int
+
+    @classmethod
+    def of(cls, moments: int, cones: Cones) -> Sizes:
+        solver = choose_backends(moments, cones)[0]
+        blocks = tuple(sorted(cones.semidefinite, reverse=True))
+        memory = memory_needed(solver, moments, cones)
+        return cls(moments, blocks, cones.nonnegative, cones.zero, solver, memory)
+
+
+class Relaxation:
+    """Minimise a linear function of the moments of several measures and of scalar variables.
+
+    Scale the variables to [-1, 1] first: both accuracy and the corrected bound depend on it.
+    """
+
+    def __init__(self, *, chebyshev: bool = False) -> None:
+        self.chebyshev = chebyshev
+        self.variables = 1
+        self.objective = Affine.of(0.0)
+        self._measures: list[Measure] = []
+        self._scalars: list[tuple[Ints, ArrayLike]] = []
+        self._substitutions: list[tuple[Ints, Affine]] = []
+        self._blocks: list[Block] = []
+
+    def allocate(self, count: int) -> Ints:
+        """Numbers for new variables."""
+        self.variables += count
+        return np.arange(self.variables - count, self.variables)
+
+    def measure(self, variables: int, *, radius: ArrayLike = 1.0, mass: float = 1.0) -> Measure:
+        """A new measure, with no constraints yet.
+
+        `radius` and `mass` add none either. They are the caller's promise that the measures of
+        interest live on |u_i| <= radius_i and weigh at most `mass`. Either may be infinite.
+        """
+        self._measures.append(Measure(self, variables, radius, mass))
+        return self._measures[-1]
+
+    def scalars(self, count: int, magnitude: ArrayLike = math.inf) -> Affine:
+        """New free variables, with a promise that those of interest are within `magnitude`."""
+        self._scalars.append((self.allocate(count), magnitude))
+        return Affine.variables(self._scalars[-1][0])
+
+    def substitute(self, columns: Ints, values: Affine) -> None:
+        """Eliminate variables, in favour of forms in variables that stay free."""
+        if len(columns) != len(values):
+            raise ValueError(f"{len(values)} values cannot fix {len(columns)} variables")
+        self._substitutions.append((columns, values))
+
+    def zero(self, forms: Affine) -> Block:
+        return self._add(Block(_ZERO, forms, len(forms)))
+
+    def nonnegative(self, forms: Affine) -> Block:
+        return self._add(Block(_NONNEGATIVE, forms, len(forms)))
+
+    def second_order(self, forms: Affine) -> Block:
+        """Require forms[0] >= the Euclidean norm of the others."""
+        return self._add(Block(_SECOND_ORDER if len(forms) > 1 else _NONNEGATIVE, forms, 1))
+
+    def semidefinite(self, forms: Affine, side: int | None = None) -> Block:
+        """Require a symmetric matrix, given as its lower triangle row by row, to be semidefinite.
+
+        With `side`, the forms may hold several such matrices, one after the other.
+        """
+        side = side or (math.isqrt(8 * len(forms) + 1) - 1) // 2
+        count, extra = divmod(len(forms), triangle(side))
+        if extra:
+            raise ValueError(f"{len(forms)} forms are not the triangles of matrices of side {side}")
+        packed = forms * np.tile(packing(side)[2], count)
+        return self._add(Block(_SEMIDEFINITE if side > 1 else _NONNEGATIVE, packed, count, side))
+
+    def dominate(
+        self,
+        measures: Measure | list[Measure],
+        reference: Callable[[Ints], Affine | Floats],
+        order: int,
+        *,
+        native: bool = False,
+    ) -> Block:
+        """Require the moment matrix of a reference measure, less those of `measures`, to be PSD.
+
+        `reference` maps exponents to the reference's monomial moments, or with `native` to its
+        integrals of basis elements. For a product of an unknown and a known measure it is
+        `lambda e: unknown.moments(e[:, :n]) * known_moments(e[:, n:])`.
+        """
+        members = measures if isinstance(measures, list) else [measures]
+        basis = monomials(members[0].variables, order)
+        i, j, _ = packing(len(basis))
+        table, pair, row, weight = multiply(basis, basis, i, j, chebyshev=self.chebyshev)
+        if self.chebyshev and not native:
+            source, powers, factor = change_basis(table, to_chebyshev=False)
+            terms = np.arange(len(source))
+            slack = Affine.of(reference(powers)).combine(source, terms, factor, len(table))
+        else:
+            slack = Affine.of(reference(table))
+        for member in members:
+            slack = slack - member.elements(table)
+        return self.semidefinite(slack.combine(pair, row, weight, len(i)))
+
+    def minimize(self, objective: Affine) -> None:
+        if len(objective) != 1:
+            raise ValueError(f"an objective is one form, not {len(objective)}")
+        self.objective = objective
+
+    def sizes(self) -> Sizes:
+        fixed = sum(len(columns) for columns, _ in self._substitutions)
+        return Sizes.of(self.variables - 1 - fixed, self._cones())
+
+    def compile(self) -> Compiled:
+        """The program in standard form, with each cone scaled to entries of at most 1."""
+        blocks = sorted(self._blocks, key=lambda block: block.kind)
+        forms = Affine.stack([block.forms for block in blocks])
+        free, replacements = self._elimination()
+        reduced = forms.substituted(replacements)
+        lengths = np.repeat(
+            np.array([len(block.forms) // max(block.count, 1) for block in blocks], dtype=int),
+            [block.count for block in blocks],
+        )
+        cone_of_row = np.repeat(np.arange(len(lengths)), lengths)
+        # Scale by the terms before they cancel, so that rounding noise is never magnified.
+        largest = np.zeros(len(lengths))
+        np.maximum.at(largest, cone_of_row[reduced.rows], np.abs(reduced.values))
+        scales = 1 / np.where(largest > 0, largest, 1.0)[cone_of_row]
+        values = reduced.values * scales[reduced.rows]
+        constant = reduced.columns == 0
+        matrix = sparse.csc_matrix(
+            (values[~constant], (reduced.rows[~constant], reduced.columns[~constant] - 1)),
+            shape=(len(forms), len(free)),
+        )
+        matrix.eliminate_zeros()
+        constants = np.bincount(reduced.rows[constant], values[constant], len(forms)).astype(float)
+        costs = self.objective.substituted(replacements).pulled_back(np.ones(1), len(free) + 1)
+        sdp = Sdp(costs[1:], matrix, constants, self._cones(), float(costs[0]))
+        starts = np.cumsum([0] + [len(block.forms) for block in blocks]).tolist()
+        rows = {block: slice(*starts[index : index + 2]) for index, block in enumerate(blocks)}
+        magnitudes = self._magnitudes()[free]
+        return Compiled(sdp, magnitudes, self.objective, forms, replacements, free, scales, rows)
+
+    def solve(
+        self, settings: Settings | None = None, start: Solution | None = None, *, repair: bool = True
+    ) -> Solution:
+        """Solve, from the solution of a relaxation of the same shape if one is given.
+
+        Where infinite magnitudes cost the bound, `repair` spends further solves on winning one.
+        Ctrl-C raises `Interrupted`, a `KeyboardInterrupt` that carries the solution so far.
+        """
+        compiled = self.compile()
+        iterate = start.iterate if start else None
+        outcome = solve_sdp(compiled.sdp, compiled.magnitudes, settings or Settings(), iterate, repair=repair)
+        solution = Solution(compiled, outcome)
+        if solution.status is SdpStatus.INTERRUPTED:
+            raise Interrupted(solution)
+        return solution
+
+    def _add(self, block: Block) -> Block:
+        self._blocks.append(block)
+        return block
+
+    def _cones(self) -> Cones:
+        def of_kind(kind: int) -> list[Block]:
+            return [block for block in self._blocks if block.kind == kind]
+
+        return Cones(
+            sum(block.count for block in of_kind(_ZERO)),
+            sum(block.count for block in of_kind(_NONNEGATIVE)),
+            tuple(len(block.forms) for block in of_kind(_SECOND_ORDER)),
+            tuple(block.side for block in of_kind(_SEMIDEFINITE) for _ in range(block.count)),
+        )
+
+    def _elimination(self) -> tuple[Ints, Affine]:
+        """The free variables, and every variable as a form in the constant and those."""
+        fixed = np.concatenate([np.zeros(0, dtype=int), *(pair[0] for pair in self._substitutions)])
+        values = Affine.stack([pair[1] for pair in self._substitutions])
+        uses = np.bincount(fixed, minlength=self.variables)
+        if uses.max() > 1 or uses[values.columns].any():
+            raise ValueError("a variable is fixed twice, or in terms of another fixed variable")
+        kept = np.flatnonzero(uses == 0)
+        renumbered = np.cumsum(uses == 0) - 1
+        return kept[1:], Affine(
+            np.concatenate([kept, fixed[values.rows]]),
+            renumbered[np.concatenate([kept, values.columns])],
+            np.concatenate([np.ones(len(kept)), values.values]),
+            self.variables,
+        )
+
+    def _magnitudes(self) -> Floats:
+        magnitudes = np.full(self.variables, np.inf)
+        for columns, magnitude in self._scalars:
+            magnitudes[columns] = magnitude
+        for measure in self._measures:
+            magnitudes[measure.columns] = measure.mass * measure.element_bounds()
+        return magnitudes

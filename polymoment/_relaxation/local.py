@@ -1,0 +1,185 @@
+"""Local search for feasible points, whose objective values are upper bounds."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from g2apm.core.tracker import Clock
+from g2apm.core.types import Bools, Floats
+from polymoment._relaxation.polynomial import Polynomial, PolynomialSet
+from polymoment._relaxation.region import EPSILON, Region
+
+#: A constraint counts as met if it fails by less than this share of the size of its terms.
+FEASIBILITY = 1e-13
+
+# SLSQP is cubic in the number of variables; above this, a start is only made feasible.
+_MAX_SLSQP_VARIABLES = 400
+_NEWTON_STEPS = 60
+
+Values = tuple[Floats, Floats, Floats]
+
+
+@dataclass(frozen=True)
+class LocalProblem:
+    """Minimise row 0 subject to the other rows being >= 0, or 0 where `equal`, in variables of size 1.
+
+    `evaluate` gives the rows' values, their Jacobian, and the sizes of the terms that they sum.
+    """
+
+    evaluate: Callable[[Floats], Values]
+    equal: Bools
+    lower: Floats
+    upper: Floats
+
+
+@dataclass(frozen=True)
+class Feasible:
+    """A point, and its objective raised by what its rounding-sized violations could have gained."""
+
+    point: Floats
+    value: float
+
+
+def descend(problem: LocalProblem, start: Floats, clock: Clock | None = None) -> Floats:
+    """A local minimiser, as far as the search gets. It may be infeasible."""
+    import scipy.linalg
+    from scipy.optimize import Bounds, minimize
+
+    start = np.clip(start, problem.lower, problem.upper)
+    if not len(start) or (len(start) > _MAX_SLSQP_VARIABLES and len(problem.equal)):
+        return start
+    _, jacobian, sizes = problem.evaluate(start)
+    weights = np.abs(jacobian).max(axis=1)
+    weights = 1 / np.maximum(np.where(weights > 0, weights, 1.0), 1e-3 * sizes)
+    latest: dict[bytes, Values] = {}
+
+    def at(point: Floats) -> Values:
+        if point.tobytes() not in latest:
+            if clock is not None:
+                clock.check()
+            values, slopes, terms = problem.evaluate(point)
+            latest.clear()
+            latest[point.tobytes()] = values * weights, slopes * weights[:, None], terms
+        return latest[point.tobytes()]
+
+    above, level = 1 + np.flatnonzero(~problem.equal), 1 + np.flatnonzero(problem.equal)
+    if len(level):  # SLSQP gives up on dependent equalities
+        factor, order = scipy.linalg.qr(at(start)[1][level].T, mode="r", pivoting=True)
+        level = level[order[: np.sum(np.abs(np.diag(factor)) > 1e-9)]]
+    constraints = [
+        {"type": kind, "fun": lambda u, r=rows: at(u)[0][r], "jac": lambda u, r=rows: at(u)[1][r]}
+        for kind, rows in (("ineq", above), ("eq", level))
+        if len(rows)
+    ]
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        found = minimize(
+            lambda u: (at(u)[0][0], at(u)[1][0].copy()),
+            start,
+            jac=True,
+            method="SLSQP" if len(start) <= _MAX_SLSQP_VARIABLES else "L-BFGS-B",
+            bounds=Bounds(problem.lower, problem.upper),
+            constraints=constraints,
+            options={"maxiter": 100, "ftol": 1e-14},
+        )
+    return np.clip(found.x, problem.lower, problem.upper) if np.abs(found.x).max() < 1e12 else start
+
+
+def restore(problem: LocalProblem, start: Floats, steps: int = _NEWTON_STEPS) -> Feasible | None:
+    """A feasible point near `start`, by Newton steps on the constraints that it violates."""
+    point = np.clip(start, problem.lower, problem.upper)
+    working, worst = problem.equal.copy(), math.inf
+    for step in range(steps + 1):
+        with np.errstate(all="ignore"):
+            values, jacobian, sizes = problem.evaluate(point)
+        if not (np.isfinite(values).all() and np.isfinite(jacobian).all()):
+            return None
+        slopes = np.abs(jacobian[1:]).sum(axis=1)
+        allowed = FEASIBILITY * (sizes[1:] + slopes)
+        violation = np.where(problem.equal, np.abs(values[1:]), np.maximum(-values[1:], 0.0))
+        if np.all(violation <= allowed):
+            return Feasible(point, values[0] + _padding(jacobian, sizes, violation, values[1:] <= allowed))
+        if step > 5 and violation.max() > 0.9 * worst:
+            return None
+        worst = violation.max()
+        working |= violation > 0
+        scale = np.where(slopes > 0, slopes, 1.0)[working]
+        rows, wanted = jacobian[1:][working] / scale[:, None], -values[1:][working] / scale
+        move = np.linalg.lstsq(rows, wanted, rcond=1e-10)[0]
+        blocked = ((point <= problem.lower) & (move < 0)) | ((point >= problem.upper) & (move > 0))
+        if blocked.any():
+            move = np.linalg.lstsq(rows * ~blocked, wanted, rcond=1e-10)[0]
+        point = np.clip(point + move, problem.lower, problem.upper)
+    return None
+
+
+def _padding(jacobian: Floats, sizes: Floats, violation: Floats, active: Bools) -> float:
+    """Rounding in the objective, and four times the first-order worth of the violations.
+
+    The factor covers constraints that vanish to second order, such as y^2 <= 0.
+    """
+    rounding = 8 * EPSILON * sizes
+    if not active.any() or not jacobian.shape[1]:
+        return float(rounding[0])
+    rows = jacobian[1:][active]
+    lengths = np.where(rows.any(axis=1), np.abs(rows).sum(axis=1), 1.0)
+    prices = np.linalg.lstsq((rows / lengths[:, None]).T, jacobian[0], rcond=1e-8)[0] / lengths
+    worth = 4 * np.abs(prices) @ (violation + rounding[1:])[active]
+    return float(rounding[0] + min(worth, 4 * math.sqrt(FEASIBILITY) * np.abs(jacobian[0]).sum()))
+
+
+class RegionSearch:
+    """Local search for a polynomial over a region. Points are in the region's own variables."""
+
+    def __init__(self, objective: Polynomial, region: Region) -> None:
+        self.region = region
+        rows = PolynomialSet.of([objective], region.variables)
+        self._rows = rows.joined(region.inequalities).joined(region.equalities)
+        self._slopes = self._rows.derivatives(region.free)
+        equal = np.arange(len(self._rows) - 1) >= len(region.inequalities)
+        ends = (region.scaled_point(end)[region.free] for end in (region.lower, region.upper))
+        self._problem = LocalProblem(self._evaluate, equal, *ends)
+
+    def _point(self, free: Floats) -> Floats:
+        scaled = np.zeros(self.region.variables)
+        scaled[self.region.free] = free
+        return self.region.point(scaled)
+
+    def _evaluate(self, free: Floats) -> Values:
+        return self._evaluate_at(self._point(free))
+
+    def _evaluate_at(self, point: Floats) -> Values:
+        rows, slopes, free = self._rows, self._slopes, self.region.free
+        terms = rows.coefficients * (point**rows.exponents).prod(axis=1)
+        changes = slopes.coefficients * (point**slopes.exponents).prod(axis=1)
+        jacobian = np.bincount(slopes.owners, changes, len(slopes)).reshape(len(rows), len(free))
+        values, sizes = (np.bincount(rows.owners, part, len(rows)) + 0.0 for part in (terms, np.abs(terms)))
+        return values, jacobian * self.region.radius[free], sizes
+
+    def check(self, point: Floats) -> Feasible | None:
+        """The point itself, if it meets the constraints."""
+        unmoved = LocalProblem(lambda _: self._evaluate_at(point), self._problem.equal, point, point)
+        return restore(unmoved, point, steps=0)
+
+    def nearby(self, point: Floats) -> Feasible | None:
+        """A feasible point near this one, with short decimals if those are feasible and as good."""
+        found = restore(self._problem, self.region.scaled_point(point)[self.region.free])
+        near = point if found is None else self._point(found.point)
+        digits = 10.0 ** (7 - np.floor(np.log10(np.where(self.region.radius > 0, self.region.radius, 1.0))))
+        short = np.where(self.region.radius > 0, np.round(near * digits) / digits, near)
+        rounded = self.check(short)
+        inside = np.all(self.region.lower <= short) and np.all(short <= self.region.upper)
+        if rounded and inside and (found is None or rounded.value <= found.value + 1e-12 * abs(found.value)):
+            return rounded
+        return None if found is None else Feasible(near, found.value)
+
+    def improve(self, start: Floats, clock: Clock | None = None) -> Feasible | None:
+        """The better of a local minimiser from this start and a feasible point near the start."""
+        reached = descend(self._problem, self.region.scaled_point(start)[self.region.free], clock)
+        found = [near for near in map(self.nearby, (self._point(reached), start)) if near]
+        return min(found, key=lambda near: near.value, default=None)

@@ -1,0 +1,254 @@
+"""Polynomials that lie below an objective on a region: the relaxation behind most bounds."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from g2apm.core.types import Floats, Ints
+from polymoment._relaxation.affine import Affine
+from polymoment._relaxation.builder import Relaxation
+from polymoment._relaxation.exponents import change_basis, count_monomials, keys_of
+from polymoment._relaxation.measure import Multipliers
+from polymoment._relaxation.polynomial import Polynomial, PolynomialSet
+from polymoment._relaxation.region import Region
+from polymoment._relaxation.solution import Solution
+from polymoment._sdp import SdpStatus, Settings
+from polymoment._sdp.problem import triangle
+
+#: Products of constraints are left out once their matrices would have more entries than this.
+MAX_PRODUCT_ENTRIES = 20_000
+
+# Relative error of a solve above which the other basis is tried.
+_RETRY_ERROR = 1e-5
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """Which relaxation to build.
+
+    Attributes:
+        products: The most constraints that are multiplied together; 1 is Putinar's module.
+        use_box: Whether the sides of the box count as constraints.
+        chebyshev: None starts in monomials, and retries in Chebyshev polynomials after a poor solve.
+        cliques: Groups of variables with their own moment matrices, in place of one for all.
+    """
+
+    order: int
+    products: int = 2
+    use_box: bool = True
+    chebyshev: bool | None = None
+    cliques: tuple[tuple[int, ...], ...] | None = None
+
+
+@dataclass(frozen=True)
+class Target:
+    """Seek the minorant on these monomials of u (the constant first) with the largest integral.
+
+    Attributes:
+        moments: Of the measure that is integrated against.
+        cap: A limit on the norm of the coefficients, for a measure that reaches beyond the region.
+        floors: Pairs of another measure's moments and the least integral against it.
+    """
+
+    exponents: Ints
+    moments: Floats
+    cap: float | None = None
+    floors: tuple[tuple[Floats, float], ...] = ()
+
+
+@dataclass(frozen=True)
+class Squares:
+    """Terms (product of factors[k]) * b' grams[k] b, where b holds the monomials `basis` of u.
+
+    With m inequalities, factor i < m is inequality i, factor m + 2v is 1 - u_v, factor m + 2v + 1
+    is 1 + u_v, and factor -1 is the number 1.
+    """
+
+    factors: Ints
+    basis: Ints
+    grams: Floats
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """Why objective >= minorant on a region: their difference is the sum of the `squares`, of each
+    equality times its multiplier, and of a remainder that is not negative on the box.
+
+    All polynomials are in u, with z = region.center + region.radius * u.
+    """
+
+    region: Region
+    minorant: Polynomial
+    squares: tuple[Squares, ...]
+    multipliers: tuple[tuple[int, Polynomial], ...]
+
+
+class MinorantProgram:
+    """The relaxation that bounds an objective from below on a region, by a constant or a `Target`."""
+
+    def __init__(
+        self, objective: Polynomial, region: Region, scheme: Scheme, target: Target | None = None
+    ) -> None:
+        self.objective, self.region, self.scheme, self.target = objective, region, scheme, target
+        self.relaxation = Relaxation(chebyshev=bool(scheme.chebyshev))
+        self.measure = self.relaxation.measure(region.variables, radius=np.where(region.bounded, 1, np.inf))
+        self._products, self._factors, self._weights = _generators(region, scheme)
+        equalities = region.equalities.rescaled(region.center, region.radius)
+        self._equalities = np.flatnonzero(equalities.norms > 1e3 * region.rounding(region.equalities))
+        cliques = [np.intersect1d(c, region.free).tolist() for c in scheme.cliques or [region.free]]
+        self._multipliers = self.measure.support(
+            scheme.order, self._products, equalities.take(self._equalities), cliques
+        )
+        cost = self.measure.integral(objective.rescaled(region.center, region.radius))
+        self.relaxation.minimize(cost + self._fix_marginal())
+
+    def _fix_marginal(self) -> Affine:
+        """Fix the moments whose multipliers form the minorant. Returns what this adds to the cost."""
+        target, extra = self.target, Affine.of(0.0)
+        if target is None:
+            self.measure.fix(np.zeros(self.region.variables), 1.0)
+            return extra
+        values = Affine.of(target.moments)
+        if target.cap is not None and len(values) > 1:
+            drift = self.relaxation.scalars(len(values), 2.0 * len(values))
+            self.relaxation.second_order(drift)
+            values, extra = values + Affine.stack([0.0, drift[1:]]), drift[0] * target.cap
+        for moments, least in target.floors:
+            weight = self.relaxation.scalars(1, 1.0)
+            self.relaxation.nonnegative(weight)
+            values, extra = values + weight * moments, extra - weight * least
+        self.measure.fix(target.exponents, values)
+        return extra
+
+    def solve(self, settings: Settings) -> Minorant:
+        started = time.monotonic()
+        first = Minorant(self, self.relaxation.solve(settings, repair=self.target is None))
+        inexact = first.solution.status in (SdpStatus.SOLVED, SdpStatus.INACCURATE, SdpStatus.FAILED)
+        worth_retry = self.scheme.chebyshev is None and self.scheme.order > 2 and self.region.bounded.all()
+        if not (inexact and worth_retry and first.solution.error > _RETRY_ERROR):
+            return first
+        other = MinorantProgram(
+            self.objective, self.region, replace(self.scheme, chebyshev=True), self.target
+        )
+        left = max(settings.time_limit - (time.monotonic() - started), 0.0)
+        return max(first, other.solve(replace(settings, time_limit=left)), key=lambda found: found.integral)
+
+    def certificate(self, solution: Solution, minorant: Polynomial) -> Certificate:
+        squares, multipliers = [], []
+        for group in self._multipliers:
+            duals = solution.duals(group.block)
+            if group.kind == "equality":
+                rows = self._in_monomials(group, duals.reshape(len(group.indices), -1))
+                indices = self._equalities[group.indices].tolist()
+                multipliers += [
+                    (i, Polynomial(group.basis, row)) for i, row in zip(indices, rows, strict=True)
+                ]
+                continue
+            grams = self._in_monomials(group, self._in_monomials(group, duals).transpose(0, 2, 1))
+            if group.kind == "moment":
+                squares.append(Squares(np.full((1, 1), -1), group.basis, grams))
+            else:
+                weights = self._weights[group.indices, None, None]
+                squares.append(Squares(self._factors[group.indices], group.basis, grams * weights))
+        return Certificate(self.region, minorant, tuple(squares), tuple(multipliers))
+
+    def _in_monomials(self, group: Multipliers, coefficients: Floats) -> Floats:
+        if not self.relaxation.chebyshev:
+            return coefficients
+        source, powers, weight = change_basis(group.basis, to_chebyshev=False)
+        matrix = np.zeros((len(group.basis), len(group.basis)))
+        np.add.at(matrix, source, weight[:, None] * (keys_of(powers)[:, None] == keys_of(group.basis)))
+        return coefficients @ matrix
+
+
+class Minorant:
+    """A solved `MinorantProgram`.
+
+    Attributes:
+        polynomial: In u, at most the objective on the region; None if none was found.
+        integral: Its integral against the target, or its value if it is a constant. This is -inf
+            without a polynomial, and +inf if the region is proved empty.
+        value: The raw value of the relaxation, which is no bound.
+    """
+
+    def __init__(self, program: MinorantProgram, solution: Solution) -> None:
+        self.program, self.solution, self.value = program, solution, solution.value
+        region, target = program.region, program.target
+        rounding = float(region.rounding(PolynomialSet.of([program.objective], region.variables))[0])
+        self.polynomial: Polynomial | None = None
+        self.integral = -math.inf
+        if target is None:
+            self.integral = solution.bound - rounding
+            if math.isfinite(self.integral):
+                self.polynomial = Polynomial.constant(self.integral, region.variables)
+        elif (found := solution.underestimator(program.measure)) is not None:
+            self.polynomial = found - rounding
+            match = keys_of(self.polynomial.exponents)[:, None] == keys_of(target.exponents)
+            self.integral = float(self.polynomial.coefficients @ match @ target.moments)
+
+    def moments(self, exponents: Ints) -> Floats:
+        """Pseudo-moments of u."""
+        return self.solution[self.program.measure.moments(exponents)]
+
+    def certificate(self) -> Certificate | None:
+        return None if self.polynomial is None else self.program.certificate(self.solution, self.polynomial)
+
+
+def _generators(region: Region, scheme: Scheme) -> tuple[PolynomialSet, Ints, Floats]:
+    """The products to localize, their factors, and the numbers by which they were normalised."""
+    count, size = len(region.inequalities), region.variables
+    scaled = region.inequalities.rescaled(region.center, region.radius)
+    constant, rounding = np.zeros((count, size), dtype=int), region.rounding(region.inequalities)
+    # A constraint on fixed variables alone must not fail by rounding.
+    scaled = PolynomialSet(
+        np.concatenate([scaled.owners, np.arange(count)]),
+        np.concatenate([scaled.exponents, constant]),
+        np.concatenate([scaled.coefficients, 1e3 * rounding * (scaled.degrees == 0)]),
+        count,
+    )
+    at_center = scaled(np.zeros(size))
+    boxed = np.intersect1d(np.flatnonzero(region.bounded), region.free) if scheme.use_box else np.arange(0)
+    follows_from_box = (scaled.degrees <= 1) & ~scaled.uses[:, np.setdiff1d(np.arange(size), boxed)].any(
+        axis=1
+    )
+    follows_from_box &= 2 * at_center >= scaled.norms * (1 - 1e-12)
+    sides = (count + 2 * boxed[:, None] + np.arange(2)).ravel()
+    singles = np.concatenate([np.flatnonzero(~follows_from_box), sides])
+    every = scaled.joined(_box_sides(size))
+    norms = np.where(every.norms > 0, every.norms, 1.0)
+    every = every.scaled(1 / norms)
+
+    levels = [singles[:, None]]
+    entries = np.array([triangle(count_monomials(len(region.free), d)) for d in range(scheme.order + 1)])
+    while len(levels) < scheme.products and scheme.cliques is None and len(singles) ** 2 < 1e7:
+        room = 2 * scheme.order - every.degrees[levels[-1]].sum(axis=1)[:, None] - every.degrees[singles]
+        stem, leaf = np.nonzero((room >= 0) & (levels[-1][:, -1:] < singles))
+        if entries[room[stem, leaf] // 2].sum() > MAX_PRODUCT_ENTRIES:
+            break
+        levels.append(np.column_stack([levels[-1][stem], singles[leaf]]))
+    if len(levels) == 1 and len(sides):
+        # Without 1 - u^2, nothing would bound the moments of highest degree.
+        levels.append(sides.reshape(-1, 2))
+    products = PolynomialSet.of([], size)
+    for level in levels:
+        product = every.take(level[:, 0])
+        for column in level.T[1:]:
+            product = product.times(every, np.arange(len(level)), column)
+        products = products.joined(product)
+    factors = np.full((len(products), len(levels)), -1)
+    for level, end in zip(levels, np.cumsum([len(level) for level in levels]), strict=True):
+        factors[end - len(level) : end, : level.shape[1]] = level
+    return products, factors, 1 / np.where(factors >= 0, norms[factors], 1.0).prod(axis=1)
+
+
+def _box_sides(size: int) -> PolynomialSet:
+    """1 - u_v and 1 + u_v, for each variable in turn."""
+    linear = np.repeat(np.eye(size, dtype=int), 2, axis=0)
+    coefficients = np.concatenate([np.ones(2 * size), np.tile([-1.0, 1.0], size)])
+    return PolynomialSet(
+        np.tile(np.arange(2 * size), 2), np.vstack([0 * linear, linear]), coefficients, 2 * size
+    )

@@ -1,0 +1,132 @@
+"""A solved relaxation, read in the terms in which it was built."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from g2apm.core.types import Bools, Floats, Ints
+from polymoment._relaxation.affine import Affine
+from polymoment._relaxation.polynomial import Polynomial
+from polymoment._sdp import Sdp
+from polymoment._sdp.bounds import ROUNDING
+from polymoment._sdp.cones import smat
+from polymoment._sdp.solve import Outcome
+
+if TYPE_CHECKING:
+    from polymoment._relaxation.builder import Block
+    from polymoment._relaxation.measure import Measure
+
+
+@dataclass(frozen=True)
+class Compiled:
+    """A relaxation in standard form, and the way back to its own variables and blocks."""
+
+    sdp: Sdp
+    magnitudes: Floats
+    objective: Affine
+    forms: Affine
+    replacements: Affine
+    free: Ints
+    scales: Floats
+    rows: dict[Block, slice]
+
+
+class Solution:
+    """Moments, multipliers and a bound.
+
+    Attributes:
+        bound: A lower bound on the objective over all measures and scalars that keep the promises
+            made for them, whatever the solver did. It is -inf when there is none, and +inf when
+            infeasibility is proved.
+        value: The objective at the solver's moments. It is no bound.
+        error: The largest of the solver's relative gap and residuals, recomputed.
+        status: What the solver claims.
+    """
+
+    def __init__(self, compiled: Compiled, outcome: Outcome) -> None:
+        self.compiled = compiled
+        self.iterate = outcome.iterate
+        self.status = outcome.iterate.status
+        self.backend = outcome.iterate.backend
+        self.bound = outcome.bound
+        self.error = outcome.error
+        self.value = float(compiled.sdp.c @ outcome.iterate.y + compiled.sdp.offset)
+        self._point = compiled.replacements(np.concatenate([[1.0], outcome.iterate.y]))
+        self._duals = outcome.iterate.z * compiled.scales
+
+    def __getitem__(self, forms: Affine) -> Floats:
+        """The values of forms in moments and scalars that the relaxation uses."""
+        if forms.columns.max(initial=0) >= len(self._point):
+            raise ValueError("the relaxation that was solved does not contain these moments")
+        return forms(self._point)
+
+    def duals(self, block: Block) -> Floats:
+        """One multiplier for each form, or one Gram matrix for each matrix of the block."""
+        values = self._duals[self.compiled.rows[block]]
+        return smat(values.reshape(block.count, -1)) if block.side else values
+
+    def dual(self, block: Block) -> Floats:
+        """As `duals`, with a block's only Gram matrix taken out of its stack."""
+        values = self.duals(block)
+        return values[0] if block.side and block.count == 1 else values
+
+    def residual(self, measure: Measure) -> Polynomial:
+        """What the multipliers leave unmatched of the costs of the measure's free moments."""
+        return self._polynomial(measure, self._is_free[measure.columns])
+
+    def dual_polynomial(self, measure: Measure) -> Polynomial:
+        """The multipliers of the fixed moments as a polynomial, not corrected."""
+        return self._polynomial(measure, ~self._is_free[measure.columns])
+
+    def underestimator(self, measure: Measure) -> Polynomial | None:
+        """The dual polynomial, lowered by the most that the residual can be on the support.
+
+        If the objective integrates f, and the measure's free moments occur only in its own
+        support conditions, this is at most f everywhere on the support. None without such a bound.
+        """
+        loss = self.pointwise_loss(measure)
+        return self.dual_polynomial(measure) - loss if math.isfinite(loss) else None
+
+    def pointwise_loss(self, measure: Measure) -> float:
+        """How far `underestimator` lies below `dual_polynomial`."""
+        bounds = measure.element_bounds()
+        free = self._is_free[measure.columns]
+        if np.isinf(bounds[free]).any():
+            sdp = self.compiled.sdp
+            loss = sdp.offset - float(sdp.b @ self.iterate.z) - self.bound
+            # The absorbed residual may have moved fixed moments, which matters only if they vary.
+            varying = measure.exponents[~free].any()
+            return math.inf if varying or not math.isfinite(loss) else loss
+        forms = self.compiled.forms
+        sizes = np.abs(forms.values * self._duals[forms.rows])
+        errors = ROUNDING * np.bincount(forms.columns, sizes, len(self._point))[measure.columns]
+        errors += np.abs(self._reduced_costs[measure.columns]) * np.where(free, 1.0, ROUNDING)
+        return float(errors @ np.where(np.isfinite(bounds), bounds, 1.0))
+
+    @cached_property
+    def _reduced_costs(self) -> Floats:
+        costs = self.compiled.objective.pulled_back(np.ones(1), len(self._point))
+        return costs - self.compiled.forms.pulled_back(self._duals, len(self._point))
+
+    @cached_property
+    def _is_free(self) -> Bools:
+        free = np.zeros(len(self._point), dtype=bool)
+        free[self.compiled.free] = True
+        return free
+
+    def _polynomial(self, measure: Measure, chosen: Bools) -> Polynomial:
+        native = Polynomial(measure.exponents[chosen], self._reduced_costs[measure.columns[chosen]])
+        return native.converted(to_chebyshev=False) if measure.relaxation.chebyshev else native
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a solve. The bound of `solution` is valid, though it may be weak."""
+
+    def __init__(self, solution: Solution | None = None) -> None:
+        super().__init__()
+        self.solution = solution

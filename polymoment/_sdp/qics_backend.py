@@ -1,0 +1,112 @@
+"""QICS: an interior-point method on the Schur complement, the fastest for mid-sized programs."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import qics
+import scipy.linalg
+from scipy import sparse
+
+from g2apm.core.types import Floats, Ints
+from polymoment._sdp.cones import packing
+from polymoment._sdp.problem import Cones, Sdp, SdpSolution, SdpStatus, Settings
+
+DEFAULT_TOLERANCE = 1e-9
+
+_STATUSES = {
+    "optimal": SdpStatus.SOLVED,
+    "pinfeas": SdpStatus.INFEASIBLE,
+    "near_pinfeas": SdpStatus.INFEASIBLE,
+    "dinfeas": SdpStatus.UNBOUNDED,
+    "near_dinfeas": SdpStatus.UNBOUNDED,
+    "illposed": SdpStatus.FAILED,
+}
+
+
+def solve(sdp: Sdp, settings: Settings, start: SdpSolution | None) -> SdpSolution:
+    """Solve from the central point: an interior-point method gains nothing from `start`."""
+    zero = sdp.cones.zero
+    y, z = np.zeros(len(sdp.c)), np.zeros(len(sdp.b))
+    matrix = sdp.A.tocsr()
+    equalities = matrix[:zero].toarray()
+    kept, conflict = _independent_rows(equalities, sdp.b[:zero])
+    if conflict is not None:
+        z[:zero] = conflict
+        return SdpSolution(SdpStatus.INFEASIBLE, y, z, "qics")
+    unpack = _unpacking(sdp.cones)
+    tolerance = settings.tolerance or DEFAULT_TOLERANCE
+    solver = None
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        try:
+            model = qics.Model(
+                c=sdp.c[:, None],
+                A=equalities[kept] if len(kept) else None,
+                b=-sdp.b[kept, None] if len(kept) else None,
+                G=-(unpack @ matrix),
+                h=(unpack @ sdp.b)[:, None],
+                cones=_cones(sdp.cones),
+            )
+            solver = qics.Solver(
+                model,
+                max_iter=settings.max_iterations or 100,
+                max_time=settings.time_limit,
+                tol_gap=tolerance,
+                tol_feas=tolerance,
+                tol_infeas=1e-10,
+                verbose=0,
+                **settings.options,
+            )
+            found = solver.solve()
+        except KeyboardInterrupt:
+            return SdpSolution(SdpStatus.INTERRUPTED, y, z, "qics")
+        except (np.linalg.LinAlgError, ValueError, TypeError, ZeroDivisionError):
+            # A factorisation that breaks down surfaces as any of these.
+            return SdpSolution(SdpStatus.FAILED, y, z, "qics")
+    z = unpack.T @ found["z_opt"].vec.ravel()
+    z[kept] = -found["y_opt"].ravel()
+    status = _STATUSES.get(found["sol_status"], SdpStatus.INACCURATE)
+    if found["exit_status"] == "max_time":
+        status = SdpStatus.TIME_LIMIT
+    return SdpSolution(status, found["x_opt"].ravel(), z, "qics", found["num_iter"])
+
+
+def _independent_rows(matrix: Floats, constants: Floats) -> tuple[Ints, Floats | None]:
+    """Equalities of full rank, which QICS needs, and a ray if the others contradict them."""
+    if not len(matrix):
+        return np.zeros(0, dtype=int), None
+    span, factor, order = scipy.linalg.qr(matrix.T, mode="economic", pivoting=True)
+    diagonal = np.abs(np.diag(factor))
+    rank = int(np.sum(diagonal > 1e-11 * diagonal[0]))
+    kept = order[:rank]
+    point = span[:, :rank] @ scipy.linalg.solve_triangular(factor[:rank, :rank], -constants[kept], trans="T")
+    if np.abs(matrix @ point + constants).max() <= 1e-8 * (1 + np.abs(constants).max()):
+        return kept, None
+    return kept, matrix @ np.linalg.lstsq(matrix, constants)[0] - constants
+
+
+def _cones(cones: Cones) -> list[Any]:
+    return [
+        *([qics.cones.NonNegOrthant(cones.nonnegative)] if cones.nonnegative else []),
+        *(qics.cones.SecondOrder(size - 1) for size in cones.second_order),
+        *map(qics.cones.PosSemidefinite, cones.semidefinite),
+    ]
+
+
+def _unpacking(cones: Cones) -> sparse.csr_matrix:
+    """The isometry from our rows to those of QICS: no equalities, and whole square matrices."""
+    plain = cones.nonnegative + sum(cones.second_order)
+    sources, weights = [cones.zero + np.arange(plain)], [np.ones(plain)]
+    for side, rows in zip(cones.semidefinite, cones.semidefinite_rows, strict=True):
+        row, column, weight = packing(side)
+        place = np.empty((side, side), dtype=int)
+        place[row, column] = place[column, row] = np.arange(len(row))
+        sources.append(rows.start + place.ravel())
+        weights.append(1 / weight[place.ravel()])
+    source = np.concatenate(sources)
+    return sparse.csr_matrix(
+        (np.concatenate(weights), source, np.arange(len(source) + 1)), (len(source), cones.rows)
+    )

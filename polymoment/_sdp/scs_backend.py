@@ -1,0 +1,67 @@
+"""SCS: a first-order method, less accurate, for programs too large for a Schur complement."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scs
+
+from g2apm.core.types import Ints
+from polymoment._sdp.problem import Cones, Sdp, SdpSolution, SdpStatus, Settings
+
+DEFAULT_TOLERANCE = 1e-6
+DEFAULT_ITERATIONS = 20_000
+
+_STATUSES = {
+    scs.SOLVED: SdpStatus.SOLVED,
+    scs.SOLVED_INACCURATE: SdpStatus.INACCURATE,
+    scs.INFEASIBLE: SdpStatus.INFEASIBLE,
+    scs.INFEASIBLE_INACCURATE: SdpStatus.INFEASIBLE,
+    scs.UNBOUNDED: SdpStatus.UNBOUNDED,
+    scs.UNBOUNDED_INACCURATE: SdpStatus.UNBOUNDED,
+    scs.SIGINT: SdpStatus.INTERRUPTED,
+}
+
+
+def solve(sdp: Sdp, settings: Settings, start: SdpSolution | None) -> SdpSolution:
+    """Solve, from `start` if there is one."""
+    order = _row_order(sdp.cones)
+    matrix = (-sdp.A).tocsr()[order].tocsc()
+    tolerance = settings.tolerance or DEFAULT_TOLERANCE
+    keywords = {
+        "eps_abs": tolerance,
+        "eps_rel": tolerance,
+        "max_iters": settings.max_iterations or DEFAULT_ITERATIONS,
+        "time_limit_secs": max(settings.time_limit, 1e-3) if settings.time_limit < math.inf else 0,
+        "verbose": False,
+        **settings.options,
+    }
+    cones = {
+        "z": sdp.cones.zero,
+        "l": sdp.cones.nonnegative,
+        "q": list(sdp.cones.second_order),
+        "s": list(sdp.cones.semidefinite),
+    }
+    solver = scs.SCS({"A": matrix, "b": sdp.b[order], "c": sdp.c}, cones, **keywords)
+    if start is None:
+        found = solver.solve(warm_start=False)
+    else:
+        slack = sdp.A @ start.y + sdp.b
+        found = solver.solve(warm_start=True, x=start.y, y=start.z[order], s=slack[order])
+    info = found["info"]
+    status = _STATUSES.get(info["status_val"], SdpStatus.FAILED)
+    if "time_limit" in info["status"]:
+        status = SdpStatus.TIME_LIMIT
+    z = np.empty(len(order))
+    z[order] = found["y"]
+    return SdpSolution(status, found["x"], z, "scs", info["iter"])
+
+
+def _row_order(cones: Cones) -> Ints:
+    """Our rows in the order of SCS, which packs the lower triangle column by column."""
+    order = np.arange(cones.rows)
+    for side, rows in zip(cones.semidefinite, cones.semidefinite_rows, strict=True):
+        column, row = np.triu_indices(side)
+        order[rows] = rows.start + row * (row + 1) // 2 + column
+    return order

@@ -1,0 +1,29 @@
+"""Ready-made problems. Each function builds a new one; those that need no arguments are also
+available by name to `polymoment solve`.
+"""
+
+from typing import TYPE_CHECKING
+
+from g2apm.core.extras import lazy_exports as _lazy_exports
+
+_HOMES = {
+    "six_hump_camel": ".polynomial",
+    "motzkin": ".polynomial",
+    "polynomial_recourse": ".recourse",
+    "cubic_recourse": ".recourse",
+    "induced_constraint": ".recourse",
+    "known_moments": ".recourse",
+    "bilinear_recourse": ".recourse",
+    "ten_variable_recourse": ".recourse",
+    "shipment": ".recourse",
+    "shipment_scenarios": ".recourse",
+    "two_scenarios": ".recourse",
+}
+__all__ = [*_HOMES]
+
+if not TYPE_CHECKING:
+    __getattr__ = _lazy_exports(__name__, _HOMES)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,18 @@
+"""Pictures of results. Each function takes optional axes, and returns the matplotlib figure."""
+
+from typing import TYPE_CHECKING
+
+from g2apm.core.extras import lazy_exports as _lazy_exports
+
+_HOMES = {
+    "convergence": "g2apm.core.plotting",
+    "underestimator": "._underestimator",
+}
+__all__ = [*_HOMES]
+
+if not TYPE_CHECKING:
+    __getattr__ = _lazy_exports(__name__, _HOMES)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)
