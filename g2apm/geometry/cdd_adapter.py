@@ -7,6 +7,7 @@ returns here is a proposal. The exact `cdd.gmp` is used where it is installed.
 from __future__ import annotations
 
 import importlib
+import math
 import threading
 from fractions import Fraction
 from functools import cache
@@ -26,6 +27,14 @@ class Generators(NamedTuple):
     points: Floats
     rays: Floats
     lines: Floats
+
+
+def most_vertices(rows: int, dimension: int) -> int:
+    """McMullen's bound on the vertices of a polyhedron."""
+    if rows <= dimension or dimension == 0:
+        return 1
+    low, high = dimension // 2, (dimension + 1) // 2
+    return math.comb(rows - high, low) + math.comb(rows - low - 1, high - 1)
 
 
 @cache

@@ -281,21 +281,21 @@ def split(
 
 
 @kernel
-def first_equals(pieces: Floats, tolerance: float) -> Ints:
-    """For each affine piece, the first that equals it to a relative tolerance on the unit box."""
+def distinct_pieces(pieces: Floats, tolerance: float) -> Ints:
+    """List the affine pieces that equal no earlier one, to a relative tolerance on the unit box."""
     count, width = pieces.shape
-    first = np.empty(count, np.int64)
+    kept = np.empty(count, np.int64)
+    found = 0
     for k in range(count):
-        first[k] = k
         margin = 0.0
         for i in range(width):
             margin += tolerance * abs(pieces[k, i])
-        for j in range(k):
-            if first[j] == j:
-                difference = 0.0
-                for i in range(width):
-                    difference += abs(pieces[k, i] - pieces[j, i])
-                if difference <= margin:
-                    first[k] = j
-                    break
-    return first
+        kept[found] = k
+        for j in range(found + 1):
+            difference = 0.0
+            for i in range(width):
+                difference += abs(pieces[k, i] - pieces[kept[j], i])
+            if difference <= margin:
+                found += j == found
+                break
+    return kept[:found]

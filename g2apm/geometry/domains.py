@@ -19,10 +19,10 @@ from .cells import SNAP, Cells, CellSizeError, concatenate, cube
 MAX_NORMAL_FORMS = 3
 MAX_PARTITION_BYTES = 300_000_000
 
-# A standard normal z is integrated over the cube of this radius. What is left out is
-# E[(|z_i| - radius)+] < NORMAL_TAIL in each coordinate, and a probability below 1e-18.
+# A standard normal z is integrated over the cube of this radius. What is left out has a
+# probability below 1e-18, and E[|z_i|; z outside the cube] < NORMAL_TAIL.
 NORMAL_RADIUS = 9.0
-NORMAL_TAIL = 3e-20
+NORMAL_TAIL = 3e-18
 
 # Vertices at about the snapping distance from a plane can be sorted in a way that fits no
 # polytope. The integrals then do not add up, and another distance is tried; after that, the
@@ -30,6 +30,7 @@ NORMAL_TAIL = 3e-20
 _ATTEMPTS = ((SNAP, 0.0), (1e-11, 0.0), (4e-15, 0.0), (2e-15, 1e-11), (4e-15, 3e-10), (SNAP, 1e-8))
 _AIMED_DEFECT = 5e-13
 _WORST_DEFECT = 1e-8
+_ROUNDING = 2e-16
 
 
 class Partition(NamedTuple):
@@ -58,6 +59,15 @@ class Domain:
     embedding: Floats
     whole: Partition
     volume: float | None
+
+    @property
+    def radius(self) -> float:
+        """The largest size of a coordinate of z within the cells."""
+        return NORMAL_RADIUS if self.volume is None else 1.0
+
+    def realisations(self, z: Floats) -> Floats:
+        """The random vector at one point z, or at each row of several."""
+        return np.asarray(self.embedding[1:, 0] + z @ self.embedding[1:, 1:].T)
 
     def integrate(self, cells: Cells) -> Floats:
         """E[(1, z); cell] for each cell."""
@@ -112,9 +122,9 @@ class Domain:
             families, *columns = zip(*batches, strict=True)
             cells = concatenate(families)
             integrals, parent, piece = map(np.concatenate, columns)
-        defect = float(np.abs(integrals.sum(axis=0) - self.whole.integrals[0]).max())
+        defect = float(np.abs(integrals.sum(axis=0) - self.whole.integrals[0]).max()) + _ROUNDING
         return Partition(
-            cells, integrals, parent, piece, defect if defect == defect else math.inf, snap + 2 * shake
+            cells, integrals, parent, piece, math.inf if math.isnan(defect) else defect, snap + 2 * shake
         )
 
 
@@ -196,6 +206,11 @@ def normal_domain(embedding: Floats, forms: Floats) -> Domain:
             f"normal variables enter through {len(frame)} independent linear forms, and exact integration "
             f"covers {MAX_NORMAL_FORMS}. Use method 'boxes' or 'saa'."
         )
+    return normal_domain_in(embedding, frame)
+
+
+def normal_domain_in(embedding: Floats, frame: Floats) -> Domain:
+    """The domain whose coordinates are `frame @ z`, for at most three orthonormal rows."""
     dimension = max(len(frame), 1)
     reduced = np.zeros((len(embedding), dimension + 1))
     reduced[:, 0], reduced[:, 1 : len(frame) + 1] = embedding[:, 0], embedding[:, 1:] @ frame.T

@@ -7,14 +7,13 @@ vertex that cdd missed, and lists a polyhedron that is too large to hand to cdd 
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..core.errors import SizeError, SolverError
 from ..core.types import Bools, Floats
-from .cdd_adapter import propose_generators, propose_point
+from .cdd_adapter import most_vertices, propose_generators, propose_point
 
 MAX_VERTICES = 5_000
 MAX_DIMENSION = 60
@@ -48,14 +47,6 @@ class Skeleton:
         """The extreme rays, each once, with largest entry one."""
         rays = np.concatenate([self.lines[:0], *(vertex.edges[vertex.unbounded] for vertex in self.vertices)])
         return rays[np.sort(np.unique(rays.round(9) + 0.0, axis=0, return_index=True)[1])]
-
-
-def most_vertices(rows: int, dimension: int) -> int:
-    """McMullen's bound on the vertices of a polyhedron."""
-    if rows <= dimension or dimension == 0:
-        return 1
-    low, high = dimension // 2, (dimension + 1) // 2
-    return math.comb(rows - high, low) + math.comb(rows - low - 1, high - 1)
 
 
 def skeleton(halfspaces: Floats) -> Skeleton:

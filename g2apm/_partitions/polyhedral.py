@@ -1,0 +1,101 @@
+"""What the oracles that integrate over polyhedral cells have in common."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._model.block import Block
+from ..core.errors import SizeError
+from ..core.types import Floats
+from .fan import Adapted, Fan, size_limit
+from .oracle import Cells, Evaluation, FeasibilityCut, Oracle, Resources
+
+if TYPE_CHECKING:
+    from ..geometry.domains import Domain, Partition
+
+NEGLIGIBLE = 1e-14  # a less probable cell has no reliable mean, and joins the most probable one
+
+
+class PolyhedralOracle(Oracle):
+    """Exact values and cuts from the partition that the block's fan induces at x."""
+
+    smooth = True
+
+    def __init__(self, block: Block, resources: Resources) -> None:
+        super().__init__(block, resources)
+        self._fan = Fan(block, resources.clock)
+        self._last_duals: Floats | None = None
+        self._refinement: Partition | None = None
+
+    @property
+    @abstractmethod
+    def _common_domain(self) -> Domain:
+        """The domain that holds the partitions of all x."""
+
+    @abstractmethod
+    def adapt(self, x: Floats) -> tuple[Domain, Adapted] | list[FeasibilityCut]:
+        """The adapted partition at x and the domain that it cuts, or cuts that x violates."""
+
+    def _right_side(self, x: Floats) -> Floats:
+        """The matrix with (1, h - T x) = matrix @ (1, xi)."""
+        m, d = self.block.shape[0], self.block.space.dimension
+        matrix = np.zeros((m + 1, d + 1))
+        matrix[0, 0] = 1.0
+        matrix[1:, 0], matrix[1:, 1:] = self.block.rhs(x)
+        return matrix
+
+    def _adapt_on(self, domain: Domain, table: Floats) -> tuple[Domain, Adapted] | list[FeasibilityCut]:
+        found = self._fan.adapt(table, domain)
+        if isinstance(found, Adapted):
+            return domain, found
+        return [FeasibilityCut.at(self.block, ray, domain.realisations(point)) for ray, point in found]
+
+    def evaluate(self, x: Floats, tolerance: float) -> Evaluation | list[FeasibilityCut]:
+        self._last_duals = None
+        found = self.adapt(x)
+        if isinstance(found, list):
+            return found
+        domain, (partition, duals, pieces, slack) = found
+        self._last_duals = duals
+        probabilities, sizes = partition.integrals[:, 0], np.abs(pieces).sum(axis=1)
+        value, rounding = float(np.vdot(partition.integrals, pieces)), partition.defect * float(sizes.max())
+        excess = float(probabilities @ (slack + partition.blur * sizes))
+        moments = duals.T @ partition.integrals @ domain.embedding.T
+        constant, slope = self.block.cut(
+            np.concatenate((moments[1:, 1:], moments[1:, :1]), axis=1), moments[0, 0]
+        )
+        cells = int(np.count_nonzero(probabilities > NEGLIGIBLE))
+        return Evaluation(
+            value - rounding,
+            value + rounding + max(excess, 0.0),
+            np.array([constant - rounding]),
+            slope[None],
+            cells,
+        )
+
+    def refine(self, x: Floats) -> None:
+        """An infeasible x leaves the partition as it is: its feasibility cuts already exclude it."""
+        if not self.refinable:
+            super().refine(x)
+        if self._last_duals is None:
+            return
+        from ..geometry.cutting import distinct_pieces
+
+        domain = self._common_domain
+        pieces = self._last_duals @ self._right_side(x) @ domain.embedding
+        try:
+            distinct = pieces[distinct_pieces(pieces, 0.0)]
+            self._refinement = domain.partition(distinct, self._refinement, self.resources.clock.check)
+        except SizeError as cause:
+            raise size_limit(cause) from cause
+
+    def cells(self) -> Cells:
+        if self._refinement is None:
+            return super().cells()
+        kept = self._refinement.integrals[:, 0] > NEGLIGIBLE
+        integrals = self._refinement.integrals[kept]
+        integrals[integrals[:, 0].argmax()] += self._refinement.integrals[~kept].sum(axis=0)
+        return Cells(integrals[:, 0], self._common_domain.means(integrals))

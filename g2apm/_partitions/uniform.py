@@ -1,0 +1,46 @@
+"""Exact expected costs under uniform laws on boxes and polytopes."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from .._model.block import Block
+from ..core.laws import Uniform
+from ..core.polytope_law import UniformPolytope
+from ..core.types import Floats
+from .fan import Adapted
+from .oracle import FeasibilityCut
+from .polyhedral import PolyhedralOracle
+
+if TYPE_CHECKING:
+    from ..geometry.domains import Domain
+
+MAX_UNIFORM_DIMENSION = 10  # each further dimension costs about five times as much
+
+
+class UniformOracle(PolyhedralOracle):
+    description = "exact cells of a uniform law"
+    refinable = True
+
+    @classmethod
+    def obstacle(cls, block: Block) -> str | None:
+        laws = [factor.law for factor in block.space.factors]
+        if not block.fixed_recourse:
+            return "q or W is random"
+        if not all(isinstance(law, Uniform | UniformPolytope) for law in laws):
+            return "not every law is uniform"
+        dimension = sum(law.dimension for law in laws)  # a polytope's unused components shape the others
+        if dimension > MAX_UNIFORM_DIMENSION:
+            return f"{dimension} uniform variables meet in one block, and exact cells cover {MAX_UNIFORM_DIMENSION}"
+        return None
+
+    @cached_property
+    def _common_domain(self) -> Domain:
+        from ..geometry.domains import uniform_domain
+
+        return uniform_domain(self.block.space)
+
+    def adapt(self, x: Floats) -> tuple[Domain, Adapted] | list[FeasibilityCut]:
+        domain = self._common_domain
+        return self._adapt_on(domain, self._right_side(x) @ domain.embedding)
