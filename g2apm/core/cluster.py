@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 from distributed import KilledWorker, get_worker, wait
 
-from g2apm.core.processes import WorkerError
-from g2apm.core.workers import Pool, Shards
+from .processes import WorkerError
+from .workers import Pool, Shards
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")

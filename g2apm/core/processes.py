@@ -19,7 +19,7 @@ from typing import IO, Any, TypeVar, cast
 
 import cloudpickle
 
-from g2apm.core.errors import SolverError
+from .errors import SolverError
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")

@@ -9,10 +9,10 @@ from contextlib import contextmanager
 from queue import SimpleQueue
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from g2apm.core.errors import InputError
+from .errors import InputError
 
 if TYPE_CHECKING:
-    from g2apm.core.processes import WorkerProcess
+    from .processes import WorkerProcess
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -86,7 +86,7 @@ class LocalPool(Pool):
 
     def map(self, function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
         """Return `function(item)` for every item, in order, from child processes."""
-        from g2apm.core.processes import WorkerProcess
+        from .processes import WorkerProcess
 
         items = list(items)
         if len(items) <= 1:
@@ -156,7 +156,7 @@ def open_workers(workers: object) -> Iterator[Pool]:
     if isinstance(workers, numbers.Integral):
         pool = Pool() if workers == 1 else LocalPool(int(workers))
     else:
-        from g2apm.core.cluster import ClusterPool
+        from .cluster import ClusterPool
 
         pool = ClusterPool(workers)
     try:

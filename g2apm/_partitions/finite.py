@@ -1,0 +1,174 @@
+"""Exact expected costs of a block whose laws are all finite."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._model.block import Block
+from .._solvers.recourse import Ray
+from ..core.expressions import Symbol
+from ..core.laws import Finite
+from ..core.space import RandomSpace
+from ..core.tracker import Stop
+from ..core.types import Floats
+from ..core.workers import Pool
+from .oracle import Cells, Evaluation, FeasibilityCut, Oracle, Resources
+
+if TYPE_CHECKING:
+    from .atoms import Atoms
+    from .scenario_cells import ScenarioCells
+    from .shard import Shard, Sweep
+
+MAX_SCENARIOS = 200_000_000
+"""The most joint scenarios of a block that are enumerated. Each takes four bytes while solving."""
+MAX_PRODUCT_WORK = 5e9
+"""The most scenarios times entries of W in a product of tables. A single table has no such limit."""
+
+_SECONDS_PER_SWEEP = 0.3  # between two looks at the clock and the keyboard
+_LEAST_WORK_PER_SHARD = 20_000
+
+
+class FiniteOracle(Oracle):
+    """Solves every scenario, from a known basis where one fits and from its own last basis otherwise."""
+
+    refinable = True
+
+    def __init__(self, block: Block, resources: Resources, groups: int | None = None) -> None:
+        from .atoms import Atoms
+        from .grouping import Grouping
+        from .shard import Shard
+
+        super().__init__(block, resources)
+        self.atoms: Atoms = Atoms.of(block.space)
+        count = self.atoms.count
+        self.description = f"all of {count:,} scenario{'s' * (count != 1)}"
+        self._grouping = Grouping.of(self.atoms, groups or _useful_groups(block))
+        self.groups = self._grouping.count
+        pool: Pool = resources.pool or Pool()
+        shards = max(1, min(pool.size, count, count * _size(block) // _LEAST_WORK_PER_SHARD))
+        self._ends = [count * k // shards for k in range(shards + 1)]
+        light = block if shards == 1 else _without_tables(block)
+        self._shards = (Pool() if shards == 1 else pool).shards(
+            [
+                partial(Shard, light, self.atoms.part(start, stop), self._grouping, start)
+                for start, stop in itertools.pairwise(self._ends)
+            ]
+        )
+
+    @classmethod
+    def obstacle(cls, block: Block) -> str | None:
+        count = block.space.scenario_count
+        if count is None:
+            return "not all of its laws are finite"
+        if (
+            len(block.space.factors) > 1 and count * _size(block) > MAX_PRODUCT_WORK
+        ) or count > MAX_SCENARIOS:
+            return f"its about 1e{math.log10(count):.0f} scenarios are too many to enumerate"
+        return None
+
+    def evaluate(self, x: Floats, tolerance: float) -> Evaluation | list[FeasibilityCut]:
+        """The exact cost. An infinite tolerance gets Jensen's bound on a grid, if there is one."""
+        from .shard import Request
+
+        if tolerance == math.inf and self._coarse is not None:
+            sweeps = [self._coarse.sweep(Request(x, {}, math.inf, self.resources.clock.remaining))]
+        else:
+            sweeps, tolerance = [], 0.0
+            for _, sweep in self._sweeps(x, signed=False):
+                sweeps.append(sweep)
+                if sweep.rays:
+                    break
+                if len(sweeps) > 1:
+                    sweeps[-2:] = [_joined(*sweeps[-2:])]
+        found = sweeps[-1]
+        if found.rays:
+            return [self._feasibility_cut(x, ray, point) for ray, point in found.rays]
+        constants, slopes = found.cuts[:, -1], found.cuts[:, :-1]
+        lower = min(float(constants.sum() + slopes.sum(axis=0) @ x), found.cost)
+        return Evaluation(lower, math.inf if tolerance else found.cost, constants, slopes, found.cells)
+
+    def cells(self) -> Cells:
+        return self._partition.cells()
+
+    def refine(self, x: Floats) -> None:
+        signatures = np.empty(self.atoms.count, np.uint64)
+        for start, sweep in self._sweeps(x, signed=True):
+            for run in sweep.signatures:
+                signatures[start : start + len(run)] = run
+                start += len(run)
+        self._partition.split(signatures)
+
+    @cached_property
+    def _partition(self) -> ScenarioCells:
+        from .scenario_cells import ScenarioCells
+
+        return ScenarioCells(
+            self.atoms, np.union1d(self.block.q.random_variables, self.block.W.random_variables)
+        )
+
+    @cached_property
+    def _coarse(self) -> Shard | None:
+        """The means of the grid's cells as scenarios. With fixed q and W, their cuts hold for the block."""
+        from .atoms import Atoms, Table
+        from .shard import Shard
+
+        if self._grouping.grid is None or not self.block.fixed_recourse:
+            return None
+        moments = np.sum(np.array(self._shards.call(Shard.grid_moments)), axis=0)
+        cells = np.flatnonzero(moments[:, -1])
+        axes, masses = np.arange(self.atoms.dimension), moments[cells, -1]
+        atoms = Atoms([Table(moments[cells, :-1] / masses[:, None], masses, axes, axes)])
+        groups = self._grouping.of_cells(cells.astype(np.uint16))
+        return Shard(self.block, atoms, replace(self._grouping, scenarios=len(cells)), groups=groups)
+
+    def _sweeps(self, x: Floats, signed: bool) -> Iterator[tuple[int, Sweep]]:
+        """Solve every scenario, a slice of time after another. Yields each sweep and its first scenario."""
+        from .shard import Request, Shard
+
+        clock, done = self.resources.clock, dict.fromkeys(self._ends[:-1], 0)
+        while (solved := sum(done.values())) < self.atoms.count:
+            clock.progress("scenarios", solved, self.atoms.count)
+            request = Request(
+                x, dict(done), min(_SECONDS_PER_SWEEP, clock.remaining), clock.remaining, signed
+            )
+            try:
+                sweeps = self._shards.call(Shard.sweep, request)
+            except Stop:
+                raise clock.expired() from None
+            for first, sweep in zip(request.starts, sweeps, strict=True):
+                yield first + done[first], sweep
+                done[first] = sweep.stop
+
+    def _feasibility_cut(self, x: Floats, ray: Ray, point: Floats) -> FeasibilityCut:
+        if not self.block.W.is_random:  # the ray then serves every scenario, so take the worst
+            point = self.atoms.worst(ray.dual @ self.block.rhs(x)[1])
+        return FeasibilityCut.at(self.block, ray, point)
+
+
+def _size(block: Block) -> int:
+    return len(block.W.values) + sum(block.shape)
+
+
+def _useful_groups(block: Block) -> int:
+    """More groups mean fewer passes but a larger master. They pay when many decisions reach the block."""
+    return int(np.clip(3 * len(np.unique(block.T.columns)), 32, 256))
+
+
+def _joined(first: Sweep, second: Sweep) -> Sweep:
+    return replace(
+        first, cuts=first.cuts + second.cuts, cost=first.cost + second.cost, cells=first.cells + second.cells
+    )
+
+
+def _without_tables(block: Block) -> Block:
+    """The block with its law shrunk to its mean, so that sending it to a worker sends no table."""
+    law = Finite(block.space.mean[None, :], np.ones(1))
+    symbols = [Symbol(symbol.name, law, index) for index, symbol in enumerate(block.space.symbols)]
+    return replace(block, space=RandomSpace(symbols))
