@@ -1,0 +1,296 @@
+"""SciPy's univariate distributions as laws.
+
+Only their probabilities, densities and quantiles are used. SciPy's generic moments can be far off with no
+warning, so means and moments are integrated here and their error is checked.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .errors import InputError, SizeError
+from .laws import Discrete, Law, ScalarLaw, ScalarNormal, Uniform
+from .tails import Tail, TailIntegral, power_tail
+from .types import Floats
+
+MAX_ATOMS = 2_000_000
+WORST_ERROR = 1e-7  # of a mean or a moment, relative to its size
+_LEVELS = np.array([0.4, 0.3, 0.2, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6])
+_NEW_NAMES = {"sf": "ccdf", "ppf": "icdf", "isf": "iccdf"}
+_RAREST = 1e-290  # stands for a positive probability that underflows
+
+
+class _Source:
+    """Frozen and new-style distributions behind one set of names."""
+
+    def __init__(self, distribution: Any) -> None:
+        self.distribution = distribution
+        self.is_new = hasattr(distribution, "icdf")
+        self.family = distribution if self.is_new else getattr(distribution, "dist", distribution)
+        self.name = _name(distribution, self.family)
+
+    def __call__(self, method: str, points: Any) -> Floats:
+        function = getattr(self.distribution, _NEW_NAMES.get(method, method) if self.is_new else method)
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about far tails, whose values are checked where they are used
+            return np.asarray(function(np.asarray(points, dtype=float)), dtype=float)
+
+    def is_a(self, *kinds: str) -> bool:
+        return any(kind.__name__ in kinds for kind in type(self.family).__mro__)
+
+
+def _name(distribution: Any, family: Any) -> str:
+    if not hasattr(family, "name"):
+        return " ".join(str(distribution).split())[:80]
+    if type(family).__name__ == "rv_histogram":
+        return "histogram"
+    arguments = [f"{value}" for value in getattr(distribution, "args", ())]
+    arguments += [f"{key}={value}" for key, value in getattr(distribution, "kwds", {}).items()]
+    return f"{family.name}({', '.join(arguments)})"
+
+
+def law_from_scipy(distribution: Any) -> Law:
+    """The law of a univariate SciPy distribution; one of ours where it is uniform, normal or finite."""
+    _check_kind(distribution)
+    source = _Source(distribution)
+    ends = np.asarray(distribution.support(), dtype=float)
+    if ends.size != 2:
+        raise InputError(
+            f"from_scipy: {source.name} has arrays for parameters. Call from_scipy once for each variable."
+        )
+    low, high = ends.ravel().tolist()
+    if not low <= high:
+        raise InputError(f"from_scipy: SciPy finds the parameters of {source.name} invalid. Correct them.")
+    if source.is_a("rv_discrete", "DiscreteDistribution"):
+        return _discrete_law(source, low, high)
+    if low == high:
+        return Discrete(np.array([low]), np.ones(1))
+    if type(source.family).__name__ in ("uniform_gen", "Uniform"):
+        return Uniform(low, high)
+    if type(source.family).__name__ in ("norm_gen", "Normal", "StandardNormal"):
+        std = distribution.standard_deviation() if source.is_new else distribution.std()
+        return ScalarNormal(np.asarray(distribution.mean()).item(), np.asarray(std).item())
+    return ContinuousLaw(source, low, high)
+
+
+def _check_kind(distribution: Any) -> None:
+    kind = type(distribution)
+    if isinstance(distribution, type) or getattr(distribution, "numargs", 0) or kind.__name__.endswith("_gen"):
+        unfrozen = hasattr(distribution, "support") and hasattr(distribution, "cdf")
+        if unfrozen:
+            name = getattr(distribution, "name", None) or distribution.__name__
+            raise InputError(f"from_scipy: {name} is a family of laws. Give its parameters: {name}(...).")
+    if kind.__module__.endswith(("_multivariate", "_kde")):
+        raise InputError(
+            f"from_scipy: {kind.__name__} is not a univariate distribution. Use multivariate_normal, or pass "
+            "a sample to scenarios."
+        )
+    if not (hasattr(distribution, "support") and (hasattr(distribution, "ppf") or hasattr(distribution, "icdf"))):
+        raise InputError(
+            f"from_scipy: a {kind.__name__} is not a SciPy distribution. Give one such as "
+            "scipy.stats.lognorm(0.25, scale=5); for data, use discrete or scenarios."
+        )
+
+
+class _ScipyLaw(ScalarLaw):
+    """`error` bounds the error of the mean and of any partial mean."""
+
+    error = 0.0
+
+    def __init__(self, source: _Source, low: float, high: float) -> None:
+        super().__init__()
+        self._source, self._low, self._high = source, low, high
+        self._moments = {0: 1.0}
+
+    @property
+    def mean(self) -> Floats:
+        return np.array([self.moment([1])])
+
+    @property
+    def support(self) -> tuple[Floats, Floats]:
+        return np.array([self._low]), np.array([self._high])
+
+    def moment(self, powers: Sequence[int]) -> float:
+        power = int(powers[0])
+        if power not in self._moments:
+            with np.errstate(all="ignore"):
+                value, size, error = self._integrate(power)
+            what = "mean" if power == 1 else f"moment of order {power}"
+            advice = "Truncate it (scipy.stats.truncate), or choose a law with a lighter tail."
+            if math.isinf(size):
+                raise InputError(f"{self} has no finite {what}. {advice}")
+            if not error <= WORST_ERROR * size:
+                raise InputError(
+                    f"{self} has no finite {what}, or SciPy's probabilities are too coarse to find it. {advice}"
+                )
+            self._moments[power] = value
+        return self._moments[power]
+
+    @abstractmethod
+    def _integrate(self, power: int) -> tuple[float, float, float]:
+        """A moment, the size of the terms that make it up, and its error."""
+
+    def __repr__(self) -> str:
+        return self._source.name
+
+
+class ContinuousLaw(_ScipyLaw):
+    """Partial means come from a table of the integrated tails on either side of the median."""
+
+    def __init__(self, source: _Source, low: float, high: float) -> None:
+        super().__init__(source, low, high)
+        self._median = source("ppf", [0.5]).item()
+        if not low < self._median < high:
+            raise InputError(
+                f"from_scipy: the median of {self} is {self._median:g}, which is not inside its support. "
+                "Check its parameters."
+            )
+        self._tails = self._tail(-1.0, "cdf", "ppf", low), self._tail(1.0, "sf", "isf", high)
+        self.moment([1])
+
+    def _tail(self, side: float, mass: str, inverse: str, end: float) -> Tail:
+        reach = side * (end - self._median)
+        points = self._source(inverse, _LEVELS)
+        if self._source.is_a("rv_histogram"):  # its kinks are known, which spares the search for them
+            bins = self._source.family._hbins
+            stretch = (self._high - self._low) / (bins[-1] - bins[0])
+            points = np.append(points, self._low + (bins - bins[0]) * stretch)
+        knots = side * (points - self._median)
+        knots = np.unique(np.append(knots[(knots > 0) & (knots < reach)], 0.0))
+        if len(knots) == 1:
+            knots = np.array([0.0, min(reach, 1.0)])
+        outer, density = (_Along(self._source, self._median, side, name) for name in (mass, "pdf"))
+        return Tail(outer, density, knots, reach)
+
+    def _integrate(self, power: int) -> tuple[float, float, float]:
+        centre = np.float64(self._median)
+        below, above = (
+            tail.integral(lambda d, side=side: power * (centre + side * d) ** (power - 1), power)  # type: ignore[misc]
+            for side, tail in zip((-1, 1), self._tails, strict=True)
+        )
+        size = abs(below.total) + abs(above.total)
+        if power == 1:
+            self._excess: tuple[TailIntegral, TailIntegral] = below, above
+            self.error = below.error + above.error
+        size += abs(centre) ** power
+        return float(centre**power + above.total - below.total), float(size), below.error + above.error
+
+    def cdf(self, points: Any) -> Floats:
+        # Far out, a cdf that SciPy finds by quadrature misses the mass altogether.
+        first, last = self._median - self._excess[0].edges[-1], self._median + self._excess[1].edges[-1]
+        inside = self._source("cdf", np.clip(points, first, last))
+        return np.where(np.less(points, first), 0.0, np.where(np.greater(points, last), 1.0, inside.clip(0, 1)))
+
+    def quantile(self, levels: Any) -> Floats:
+        return self._source("ppf", levels)
+
+    def partial_mean(self, points: Any) -> Floats:
+        offsets = np.asarray(points, dtype=float) - self._median
+        finite, mass = np.where(np.isfinite(offsets), points, 0.0), self.cdf(points)
+        below = finite * mass - self._excess[0](np.abs(offsets))
+        above = self._moments[1] - finite * (1 - mass) - self._excess[1](np.abs(offsets))
+        ends = np.where(offsets < 0, 0.0, self._moments[1])
+        return np.where(np.isfinite(offsets), np.where(offsets < 0, below, above), ends)
+
+
+class _Along:
+    """A distribution's functions of the distance from a centre; unlike closures, these can be pickled."""
+
+    def __init__(self, source: _Source, centre: float, side: float, method: str) -> None:
+        self._source, self._centre, self._side, self._method = source, centre, side, method
+
+    def __call__(self, distances: Floats) -> Floats:
+        return self._source(self._method, self._centre + self._side * distances)
+
+
+class LatticeLaw(_ScipyLaw):
+    """Atoms one apart, with an infinite support. Those that matter are tabled; the rest is fitted."""
+
+    def __init__(self, source: _Source, low: float, high: float) -> None:
+        super().__init__(source, low, high)
+        self._median = source("ppf", [0.5]).item()
+        self._atoms, weights = self._table(1)
+        self._masses = np.append(0.0, np.cumsum(weights))
+        self._sums = np.append(0.0, np.cumsum(weights * self._atoms))
+        self.moment([1])
+
+    def _table(self, power: int) -> tuple[Floats, Floats]:
+        reach = 64
+        while True:
+            atoms = np.arange(max(self._low - self._median, -reach), min(self._high - self._median, reach) + 1)
+            weights = _atom_weights(self._source, self._median + atoms)
+            terms = weights * (np.abs(atoms) + 1) ** power
+            outer = terms[np.abs(atoms) > reach * 0.9].sum()
+            if (outer <= 1e-18 * terms.sum() and weights.sum() > 1 - 1e-7) or 4 * reach > MAX_ATOMS:
+                break
+            reach *= 2
+        if weights.sum() < 1 - 1e-4:
+            raise SizeError(
+                f"from_scipy: {self} has no finite mean, or spreads over more than {MAX_ATOMS // 2:,} values. "
+                "Use a continuous law in its place."
+            )
+        return self._median + atoms, weights / max(weights.sum(), 1.0)
+
+    def _integrate(self, power: int) -> tuple[float, float, float]:
+        atoms, weights = self._table(power)
+        terms = weights * atoms**power
+        value, size, error = float(terms.sum()), float(np.abs(terms).sum()), 0.0
+        for side, last, end in ((-1.0, atoms[0], self._low), (1.0, atoms[-1], self._high)):
+            if last != end:
+                density = _Along(self._source, self._median, side, "pmf")
+                rest, _, doubt = power_tail(density, abs(last - self._median), power)
+                rest, doubt = rest * last**power, doubt * abs(last) ** power
+                # The integral starts at the last atom, half of which it counts again.
+                value += rest - terms[0 if side < 0 else -1] / 2
+                size, error = size + abs(rest), error + doubt
+                if power == 1:
+                    self.error += abs(rest) + doubt
+        return value, size, error
+
+    def cdf(self, points: Any) -> Floats:
+        tabled = self._masses[np.searchsorted(self._atoms, points, side="right")]
+        return np.where(np.greater(points, self._atoms[-1]), 1.0, np.minimum(tabled, 1.0))
+
+    def quantile(self, levels: Any) -> Floats:
+        return np.asarray(self._atoms[np.minimum(np.searchsorted(self._masses[1:], levels), len(self._atoms) - 1)])
+
+    def partial_mean(self, points: Any) -> Floats:
+        tabled = self._sums[np.searchsorted(self._atoms, points, side="right")]
+        return np.where(np.greater(points, self._atoms[-1]), self._moments[1], tabled)
+
+
+def _atom_weights(source: _Source, atoms: Floats) -> Floats:
+    """Probabilities at atoms one apart. A fractional shift is taken off first, since it may not round back."""
+    shift = 0.0 if source.is_new else _location(source.distribution)
+    if shift == round(shift):
+        return np.nan_to_num(source("pmf", atoms))
+    return np.maximum(source("cdf", atoms + 0.5) - source("cdf", atoms - 0.5), 0.0)
+
+
+def _location(distribution: Any) -> float:
+    if not hasattr(distribution, "dist"):
+        return 0.0
+    positional = distribution.args[distribution.dist.numargs :]
+    return float(distribution.kwds.get("loc", positional[0] if positional else 0.0))
+
+
+def _discrete_law(source: _Source, low: float, high: float) -> Law:
+    if hasattr(source.family, "xk"):
+        atoms = np.asarray(source.family.xk, dtype=float) + _location(source.distribution)
+        weights = np.asarray(source.family.pk, dtype=float)
+    elif high - low < MAX_ATOMS:
+        atoms = low + np.arange(round(high - low) + 1)
+        weights = _atom_weights(source, atoms)
+        # The extreme atoms decide what is feasible, however rare they are.
+        possible = source("logpmf", atoms[[0, -1]]) > -np.inf
+        weights[[0, -1]] = np.maximum(weights[[0, -1]], _RAREST * possible)
+    else:
+        return LatticeLaw(source, low, high)
+    kept = weights >= _RAREST
+    return Discrete(atoms[kept], weights[kept] / weights[kept].sum())
