@@ -18,6 +18,14 @@ _HOMES = {
     "shipment": ".recourse",
     "shipment_scenarios": ".recourse",
     "two_scenarios": ".recourse",
+    "quartic_event": ".chance",
+    "two_discs": ".chance",
+    "shifted_ball": ".chance",
+    "two_ellipsoids": ".chance",
+    "portfolio": ".chance",
+    "cheapest_portfolio": ".chance",
+    "controller": ".chance",
+    "centred_ball": ".chance",
 }
 __all__ = [*_HOMES]
 

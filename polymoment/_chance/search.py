@@ -1,0 +1,159 @@
+"""Branch-and-bound over the decision: the loop that both problems share, and the most probable decision."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+
+from g2apm.core.result import Status
+from g2apm.core.tracker import BoundTracker, Stop
+from g2apm.core.types import Floats
+from polymoment._chance.boxes import Box, Frontier, plainest_point
+from polymoment._chance.budget import CALL_WORK, Budget
+from polymoment._chance.local import LocalSearch
+from polymoment._chance.model import Model
+from polymoment._chance.probability import Estimate, Probability
+
+INFEASIBLE_CONSTRAINTS = "No decision meets the constraints."
+
+_PROBING_SHARE = 0.1  # of the work goes to looking for better decisions
+_RECORD_WORK = 1e9  # the most work between two records of the history
+_FIRST_PROOF_WORK = 1.5e8
+_REFINE_SHARE = 0.4  # of a box's excess that the cells must cause before they are refined
+_PROOF_SHARE = 0.1  # of the gap may come from the bracket on the decision's own probability
+
+
+class Search(ABC):
+    """Takes the box with the worst bound, again and again. The tracker minimises."""
+
+    frontier: Frontier
+    infeasible_reason = INFEASIBLE_CONSTRAINTS
+
+    def __init__(self, model: Model, tracker: BoundTracker, budget: Budget, accuracy: float) -> None:
+        self.model, self.tracker, self.budget = model, tracker, budget
+        self.probability = Probability(model, accuracy, budget)
+        self.local = LocalSearch(model, tracker.options.seed or 0, budget)
+        self._probes = 0
+
+    @abstractmethod
+    def _begin(self, starts: Sequence[Floats]) -> None:
+        """Look for a first decision."""
+
+    @abstractmethod
+    def _step(self, box: Box) -> None:
+        """Tighten, split or close a box."""
+
+    @abstractmethod
+    def _probe(self, x: Floats, thorough: bool) -> None:
+        """Try to beat the best decision at or near a feasible point."""
+
+    def run(self, starts: Sequence[Floats]) -> Stop:
+        tracker, frontier = self.tracker, self.frontier
+        if not frontier.boxes or frontier.contracted(frontier.boxes[0]) is None:
+            return Stop(Status.INFEASIBLE, INFEASIBLE_CONSTRAINTS)
+        self._begin(starts)
+        begun, probing = self.budget.spent, 0.0
+        recorded_gap, recorded_work = math.inf, -math.inf
+        while frontier.boxes:
+            tracker.offer_lower(min(frontier.bound, tracker.upper))
+            if tracker.converged:
+                break
+            if tracker.gap < 0.8 * recorded_gap or self.budget.spent > recorded_work + _RECORD_WORK:
+                recorded_gap, recorded_work = tracker.gap, self.budget.spent
+                tracker.record(tracker.x, self.probability.cells)
+                tracker.check()
+            if probing < _PROBING_SHARE * (self.budget.spent - begun):
+                before = self.budget.spent
+                self._look_into(frontier.boxes[0])
+                probing += self.budget.spent - before
+            self.budget.spend(2 * CALL_WORK)
+            self._step(frontier.pop())
+        if tracker.x is None and frontier.bound == math.inf:
+            return Stop(Status.INFEASIBLE, self.infeasible_reason)
+        tracker.offer_lower(min(frontier.bound, tracker.upper))
+        tracker.record(tracker.x, self.probability.cells)
+        if tracker.converged:
+            return Stop(Status.OPTIMAL, "The gap is met.")
+        return Stop(Status.STALLED, "Neither smaller boxes nor finer cells narrow the bracket further.")
+
+    def _look_into(self, box: Box) -> None:
+        self._probes += 1
+        self.budget.spend(10 * CALL_WORK)
+        middle = box.low + 0.5 * (box.high - box.low)
+        x = self.local.nearest_feasible(plainest_point(box.low, box.high) if self._probes % 2 else middle)
+        if x is not None:
+            self._probe(x, thorough=self._probes % 16 == 0)
+
+    def _proof_work(self) -> float:
+        """How much one bracket on one decision may cost at this stage."""
+        return max(_FIRST_PROOF_WORK, 0.03 * self.budget.spent)
+
+
+class MostProbable(Search):
+    """Maximises the probability. A box's bound lets each cell pick its own best decision."""
+
+    def __init__(self, model: Model, tracker: BoundTracker, budget: Budget) -> None:
+        super().__init__(model, tracker, budget, tracker.options.allowed_gap(0.5))
+        self.frontier = Frontier(model, -1.0)
+        self._best: Estimate | None = None
+        self._brackets: Iterator[Estimate] = iter(())
+        self._last_proof_work = 0.0
+
+    def _begin(self, starts: Sequence[Floats]) -> None:
+        best = self.local.best_decision(starts)
+        for x in [best, *(self.local.nearest_feasible(start) for start in starts)]:
+            if x is not None:
+                self._try(x, self._proof_work())
+
+    def _try(self, x: Floats, work: float) -> None:
+        """Narrow the bracket at x until it is beaten, is narrow enough, or has cost this much."""
+        brackets, begun = self.probability.at(x), self.budget.spent
+        for estimate in brackets:
+            if self.tracker.offer_upper(-estimate.lower, x):
+                self._best, self._brackets = estimate, brackets
+                self._last_proof_work = self.budget.spent - begun
+            enough = estimate.gap <= _PROOF_SHARE * self.tracker.allowed_gap
+            if enough or -estimate.upper >= self.tracker.upper or self.budget.spent > begun + work:
+                return
+
+    def _sharpen(self, wanted: float, work: float) -> None:
+        """Go on with the bracket at the best decision, unless the last level cost more than this."""
+        while self._best is not None and self._best.gap > wanted and self._last_proof_work <= work:
+            begun, self._best = self.budget.spent, next(self._brackets, None)
+            self._last_proof_work = self.budget.spent - begun
+            if self._best is not None and self.tracker.x is not None:
+                self.tracker.offer_upper(-self._best.lower, self.tracker.x)
+
+    def _probe(self, x: Floats, thorough: bool) -> None:
+        incumbent = self.tracker.x
+        better = self.local.improved(x) if thorough else None
+        if better is not None and (
+            incumbent is None or self.local.score(better) > self.local.score(incumbent) + 1e-6
+        ):
+            self._try(better, self._proof_work())
+        else:
+            self._try(x, 0.1 * self._proof_work())
+
+    def _step(self, box: Box) -> None:
+        tracker, frontier = self.tracker, self.frontier
+        self._sharpen(_PROOF_SHARE * tracker.gap, 0.1 * self.budget.spent)
+        region = frontier.contracted(box)
+        if region is None:
+            return
+        estimate = self.probability.over(*region, box.level)
+        bound = max(box.bound, -estimate.upper)
+        excess = min(tracker.upper, 0.0) - bound
+        if tracker.x is not None and excess <= tracker.allowed_gap:
+            frontier.close(bound)
+        elif not estimate.final and estimate.gap > _REFINE_SHARE * excess:
+            frontier.push(bound, region.low, region.high, box.level + 1)
+        elif not frontier.split(
+            Box(bound, 0, region.low, region.high, box.level), region, estimate.influence
+        ):
+            if not estimate.final:
+                frontier.push(bound, region.low, region.high, box.level + 1)
+                return
+            self._look_into(box)
+            self._sharpen(0.0, math.inf)
+            frontier.close(bound)
