@@ -77,6 +77,16 @@ class Fan:
             raise size_limit(cause) from cause
         return violations
 
+    def cover(self, table: Floats, points: Floats) -> Floats | Violation:
+        """Duals among which each of some points (1, z) has an optimal one, or a point that is infeasible."""
+        magnitudes = _ROUNDING * np.abs(table) @ np.abs(points).max(axis=0)
+        while len(points):
+            found, basis = self._solve(table @ points[0])
+            if isinstance(found, Ray):
+                return Violation(found, points[0, 1:])
+            points = points[1:][_basis_costs(basis, table, points[1:], magnitudes) == np.inf]
+        return self._duals
+
     def _violations(self, table: Floats, domain: Domain) -> list[Violation]:
         if not len(self._rays):
             return []
@@ -127,11 +137,7 @@ class Fan:
             found, basis = self._solve(table @ point)
             if isinstance(found, Ray):
                 return False
-            costs = np.full(len(waiting), np.inf)
-            if basis is not None:
-                values = basis @ table @ corners.T
-                feasible = (values[1:] >= -(np.abs(basis[1:]) @ magnitudes)[:, None]).all(axis=0)
-                costs[feasible] = values[0, feasible]
+            costs = _basis_costs(basis, table, corners, magnitudes)
             if not inward:
                 costs[np.abs(corners - point).max(axis=1) <= _ROUNDING] = found.value
             excess[waiting] = costs - floors
@@ -167,6 +173,15 @@ def _key(row: Floats) -> bytes:
     """The same for rows that agree to about thirteen digits, unless they straddle a rounding step."""
     exponent = np.frexp(np.abs(row).max())[1]
     return bytes((np.rint(np.ldexp(row, 44 - exponent)) + 0.0).tobytes() + exponent.tobytes())
+
+
+def _basis_costs(basis: Floats | None, table: Floats, points: Floats, magnitudes: Floats) -> Floats:
+    """What one basis costs at each point (1, z); inf where it is not feasible."""
+    if basis is None:
+        return np.full(len(points), np.inf)
+    values = basis @ table @ points.T
+    feasible = (values[1:] >= -(np.abs(basis[1:]) @ magnitudes)[:, None]).all(axis=0)
+    return np.where(feasible, values[0], np.inf)
 
 
 def _excess(

@@ -20,7 +20,7 @@ from ..core.laws import Normal
 from ..core.types import Floats, Ints
 from .fan import Adapted
 from .oracle import Evaluation, FeasibilityCut, Resources
-from .polyhedral import PolyhedralOracle
+from .polyhedral import PolyhedralOracle, right_side_matrix
 
 if TYPE_CHECKING:
     from ..geometry.domains import Domain
@@ -101,7 +101,7 @@ class GaussianOracle(PolyhedralOracle):
     def adapt(self, x: Floats) -> tuple[Domain, Adapted] | list[FeasibilityCut]:
         from ..geometry.domains import NORMAL_TAIL
 
-        right_side = self._right_side(x)
+        right_side = right_side_matrix(self.block, x)
         domain = self._domain_for(right_side)
         table = right_side @ domain.embedding
         if self._row_growth is not None:

@@ -19,6 +19,14 @@ if TYPE_CHECKING:
 NEGLIGIBLE = 1e-14  # a less probable cell has no reliable mean, and joins the most probable one
 
 
+def right_side_matrix(block: Block, x: Floats) -> Floats:
+    """The matrix with (1, h - T x) = matrix @ (1, xi)."""
+    matrix = np.zeros((block.shape[0] + 1, block.space.dimension + 1))
+    matrix[0, 0] = 1.0
+    matrix[1:, 0], matrix[1:, 1:] = block.rhs(x)
+    return matrix
+
+
 class PolyhedralOracle(Oracle):
     """Exact values and cuts from the partition that the block's fan induces at x."""
 
@@ -38,14 +46,6 @@ class PolyhedralOracle(Oracle):
     @abstractmethod
     def adapt(self, x: Floats) -> tuple[Domain, Adapted] | list[FeasibilityCut]:
         """The adapted partition at x and the domain that it cuts, or cuts that x violates."""
-
-    def _right_side(self, x: Floats) -> Floats:
-        """The matrix with (1, h - T x) = matrix @ (1, xi)."""
-        m, d = self.block.shape[0], self.block.space.dimension
-        matrix = np.zeros((m + 1, d + 1))
-        matrix[0, 0] = 1.0
-        matrix[1:, 0], matrix[1:, 1:] = self.block.rhs(x)
-        return matrix
 
     def _adapt_on(self, domain: Domain, table: Floats) -> tuple[Domain, Adapted] | list[FeasibilityCut]:
         found = self._fan.adapt(table, domain)
@@ -85,7 +85,7 @@ class PolyhedralOracle(Oracle):
         from ..geometry.cutting import distinct_pieces
 
         domain = self._common_domain
-        pieces = self._last_duals @ self._right_side(x) @ domain.embedding
+        pieces = self._last_duals @ right_side_matrix(self.block, x) @ domain.embedding
         try:
             distinct = pieces[distinct_pieces(pieces, 0.0)]
             self._refinement = domain.partition(distinct, self._refinement, self.resources.clock.check)

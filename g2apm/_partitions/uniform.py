@@ -11,7 +11,7 @@ from ..core.polytope_law import UniformPolytope
 from ..core.types import Floats
 from .fan import Adapted
 from .oracle import FeasibilityCut
-from .polyhedral import PolyhedralOracle
+from .polyhedral import PolyhedralOracle, right_side_matrix
 
 if TYPE_CHECKING:
     from ..geometry.domains import Domain
@@ -43,4 +43,4 @@ class UniformOracle(PolyhedralOracle):
 
     def adapt(self, x: Floats) -> tuple[Domain, Adapted] | list[FeasibilityCut]:
         domain = self._common_domain
-        return self._adapt_on(domain, self._right_side(x) @ domain.embedding)
+        return self._adapt_on(domain, right_side_matrix(self.block, x) @ domain.embedding)
