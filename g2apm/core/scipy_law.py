@@ -81,7 +81,11 @@ def law_from_scipy(distribution: Any) -> Law:
 
 def _check_kind(distribution: Any) -> None:
     kind = type(distribution)
-    if isinstance(distribution, type) or getattr(distribution, "numargs", 0) or kind.__name__.endswith("_gen"):
+    if (
+        isinstance(distribution, type)
+        or getattr(distribution, "numargs", 0)
+        or kind.__name__.endswith("_gen")
+    ):
         unfrozen = hasattr(distribution, "support") and hasattr(distribution, "cdf")
         if unfrozen:
             name = getattr(distribution, "name", None) or distribution.__name__
@@ -91,7 +95,9 @@ def _check_kind(distribution: Any) -> None:
             f"from_scipy: {kind.__name__} is not a univariate distribution. Use multivariate_normal, or pass "
             "a sample to scenarios."
         )
-    if not (hasattr(distribution, "support") and (hasattr(distribution, "ppf") or hasattr(distribution, "icdf"))):
+    if not (
+        hasattr(distribution, "support") and (hasattr(distribution, "ppf") or hasattr(distribution, "icdf"))
+    ):
         raise InputError(
             f"from_scipy: a {kind.__name__} is not a SciPy distribution. Give one such as "
             "scipy.stats.lognorm(0.25, scale=5); for data, use discrete or scenarios."
@@ -185,7 +191,9 @@ class ContinuousLaw(_ScipyLaw):
         # Far out, a cdf that SciPy finds by quadrature misses the mass altogether.
         first, last = self._median - self._excess[0].edges[-1], self._median + self._excess[1].edges[-1]
         inside = self._source("cdf", np.clip(points, first, last))
-        return np.where(np.less(points, first), 0.0, np.where(np.greater(points, last), 1.0, inside.clip(0, 1)))
+        return np.where(
+            np.less(points, first), 0.0, np.where(np.greater(points, last), 1.0, inside.clip(0, 1))
+        )
 
     def quantile(self, levels: Any) -> Floats:
         return self._source("ppf", levels)
@@ -223,7 +231,9 @@ class LatticeLaw(_ScipyLaw):
     def _table(self, power: int) -> tuple[Floats, Floats]:
         reach = 64
         while True:
-            atoms = np.arange(max(self._low - self._median, -reach), min(self._high - self._median, reach) + 1)
+            atoms = np.arange(
+                max(self._low - self._median, -reach), min(self._high - self._median, reach) + 1
+            )
             weights = _atom_weights(self._source, self._median + atoms)
             terms = weights * (np.abs(atoms) + 1) ** power
             outer = terms[np.abs(atoms) > reach * 0.9].sum()
@@ -258,7 +268,9 @@ class LatticeLaw(_ScipyLaw):
         return np.where(np.greater(points, self._atoms[-1]), 1.0, np.minimum(tabled, 1.0))
 
     def quantile(self, levels: Any) -> Floats:
-        return np.asarray(self._atoms[np.minimum(np.searchsorted(self._masses[1:], levels), len(self._atoms) - 1)])
+        return np.asarray(
+            self._atoms[np.minimum(np.searchsorted(self._masses[1:], levels), len(self._atoms) - 1)]
+        )
 
     def partial_mean(self, points: Any) -> Floats:
         tabled = self._sums[np.searchsorted(self._atoms, points, side="right")]

@@ -13,7 +13,7 @@ from .types import Floats
 
 Function = Callable[[Floats], Floats]
 
-MAX_EXTRA_PANELS = 20_000
+MAX_EXTRA_PANELS = 2_000
 _DEGREE = 16
 _NODES = -np.cos(np.linspace(0, np.pi, _DEGREE + 1))
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
@@ -61,7 +61,7 @@ class Tail:
         while edges[-1] < farthest and mass > 0:
             edge = np.array([min(2 * edges[-1], self.reach)])
             previous, mass = mass, self.mass(edge)[0]
-            if not 0 <= mass <= previous or (mass == previous and mass < 1e-9):
+            if not -1e-9 <= mass <= previous or (mass > previous * 0.75 and previous < 1e-9):
                 break
             edges.append(float(edge[0]))
             term = abs(weight(edge)[0]) * edge[0] * mass
@@ -103,7 +103,9 @@ def power_tail(density: Function, start: float, power: int) -> tuple[float, floa
     near, here, far = np.nan_to_num(density(start * np.array([0.5, 1.0, 2.0])))
     if not here > 0:
         return 0.0, 1.0, 0.0
-    inner, outer = (math.log2(max(a, 5e-324)) - math.log2(max(b, 5e-324)) for a, b in ((near, here), (here, far)))
+    inner, outer = (
+        math.log2(max(a, 5e-324)) - math.log2(max(b, 5e-324)) for a, b in ((near, here), (here, far))
+    )
     if outer - 1 - power < 1e-6:
         return math.inf, 1.0, math.inf
     value = float(start * here / (outer - 1 - power))
@@ -122,8 +124,8 @@ def _panels(function: Function, edges: Floats) -> tuple[Floats, Floats, Floats, 
         size = size or float(np.abs(series[0]) @ (right - left))
         misfit = np.abs(series[-3:]).sum(axis=0)
         # Halving a panel never improves a fit to the noise of SciPy's own arithmetic.
-        noisy = (misfit > inherited / 1.5) & (misfit < 1e-7 * np.abs(series[0]) + 1e-12)
-        strikes = np.where(noisy, strikes + 1, 0)
+        noisy = (misfit > inherited / 2.5) & (misfit < 1e-7 * np.abs(series[0]) + 1e-12)
+        strikes = strikes + noisy
         split = (misfit * (right - left) > _AIM * size) & (strikes < 2) & (right - left > 1e-14 * right)
         budget -= int(split.sum())
         split &= budget >= 0
