@@ -62,7 +62,7 @@ class GaussianOracle(PolyhedralOracle):
 
         rank = len(row_space(_generic_forms(block, normal_embedding(block.space), 1)))
         if rank > MAX_NORMAL_FORMS:
-            return f"normal variables reach one block through {rank} linear forms, and exact cells cover {MAX_NORMAL_FORMS}"
+            return f"a block sees {rank} linear forms of normal variables, and exact cells cover {MAX_NORMAL_FORMS}"
         return None
 
     @cached_property
