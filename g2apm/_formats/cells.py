@@ -35,10 +35,10 @@ def is_numeric(cell: str) -> bool:
     return is_number(cell) or any(pattern.fullmatch(cell) for pattern in _GROUPED.values())
 
 
-def find_delimiter(source: Source, *, needs_text: bool) -> str | None:
+def find_delimiter(source: Source) -> str | None:
     """The character that best parts the first lines into numbers, or None for a single column.
 
-    With `needs_text`, it must part a line that holds words too: that tells "1,5" from two cells.
+    It must part a line that holds words too: that tells "1,5" from two cells.
     """
     lines = (line.strip()[:_SAMPLE_CHARACTERS] for line in source.lines())
     sample = list(islice(filter(None, lines), _SAMPLE_LINES))
@@ -50,14 +50,16 @@ def find_delimiter(source: Source, *, needs_text: bool) -> str | None:
         parted = [row for row in rows if len(row) > 1]
         if not parted or (2 * len(parted) < len(rows) and len(rows[-1]) < 2):
             continue
-        numeric = [[is_numeric(cell) and not cell.endswith(",") for cell in row] for row in parted]
+        if all(row[0].endswith((",", ";")) for row in parted):  # only spacing after the real delimiter
+            continue
+        numeric = [[is_numeric(cell) for cell in row] for row in parted]
         has_text = any(
             not number and any(map(str.isalpha, cell))
             for row, flags in zip(parted, numeric, strict=True)
             for cell, number in zip(row, flags, strict=True)
         )
         share = sum(map(sum, numeric)) / sum(map(len, numeric))
-        if (has_text or not needs_text) and share > best_share and (best is None or best_share < share / 2):
+        if has_text and (best is None or best_share < share / 2):
             best, best_share = delimiter, share
     return best
 

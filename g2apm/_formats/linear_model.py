@@ -41,9 +41,9 @@ class LinearModel:
     objective_name: str = "OBJ"
 
     def add_row(self, name: str, sense: str) -> int:
-        """Append a row under a name that is new."""
+        """Append a row and give its index. A name that is taken gets a number."""
         self.senses.append(sense)
-        return self.rows.add(name)
+        return self.rows.exact[self.rows.add_unused(name)]
 
     def bounds(self, column: int) -> tuple[float, float]:
         """Give a column's bounds, which are zero and infinity unless set."""

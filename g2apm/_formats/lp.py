@@ -143,10 +143,10 @@ class _Reader:
         return self.model.columns.add(self._take().text)
 
     def _sum(self, owner: str) -> tuple[dict[int, float], float]:
-        """Read terms up to a sense or a section."""
+        """Read terms up to a sense, a section or the next label."""
         terms: dict[int, float] = {}
         constant, first = 0.0, True
-        while self.token.kind not in ("sense", "section"):
+        while self.token.kind not in ("sense", "section") and self.following.kind != "colon":
             self._refuse_nonlinear(owner)
             if not first and self.token.kind != "sign":
                 raise self._expected("+, - or a sense")
@@ -191,9 +191,7 @@ class _Reader:
         side = as_bound(side) - constant
         if other is not None and math.isinf(side):
             side, other, sense = other, None, _REVERSED[sense]
-        row = len(rows)
-        rows.add_unused(name)
-        self.model.senses.append(sense)
+        row = self.model.add_row(name, sense)
         self._store(row, terms, side)
         if other is not None and math.isfinite(other):
             self.model.ranges[row] = other - side

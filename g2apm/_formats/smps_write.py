@@ -58,6 +58,11 @@ def write_smps(problem: TwoStageLP, folder: PathLike) -> tuple[Path, Path, Path]
     return core, time, stoch
 
 
+def write_mps(problem: TwoStageLP, path: Path) -> None:
+    """Write a problem with no random entries as one MPS file."""
+    write_atomically({path: _file("NAME", "extensive", _Writer(problem).core())})
+
+
 def _file(title: str, name: str, lines: Iterator[str]) -> bytes:
     content = bytearray(f"{title:<14}{name}\n".encode())
     for line in lines:

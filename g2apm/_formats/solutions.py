@@ -11,6 +11,7 @@ from xml.parsers import expat
 
 from ..core.errors import SizeError
 from .cells import Row, Spelling, find_delimiter, is_numeric, rows_of
+from .equivalents import SCENARIO_MARK
 from .names import Names, fold, listed
 from .numbers import is_number, parse_number
 from .text import PathLike, Source, read_source, shown
@@ -48,6 +49,8 @@ class Solution:
         unknown = []
         for name, value, line in self.entries:
             index = known.find(name)
+            if index is None and name.rpartition(SCENARIO_MARK)[0] in known.exact:
+                continue
             if index is None and not ignore_unknown:
                 raise self.source.error(
                     line,
@@ -254,7 +257,7 @@ def _read_pairs(solution: Solution) -> None:
             solution.omits_zeros |= text.lstrip().startswith("=obj=")
         lines.append("" if is_comment else text)
     source = Source(solution.source.name, "\n".join(lines))
-    delimiter = find_delimiter(source, needs_text=True)
+    delimiter = find_delimiter(source)
     rows = [(line, [cell.strip() for cell in cells]) for line, cells in rows_of(source, delimiter)]
     start = next((at for at, (_, cells) in enumerate(rows) if any(map(is_numeric, cells[1:] or cells))), None)
     if start is None:

@@ -56,7 +56,7 @@ def read_scenarios(path: PathLike) -> ExpressionArray:
 def read_table(path: PathLike, wanted: Names) -> Table:
     """Read a table. A column with a wanted name is always data, whatever it looks like."""
     source = read_source(path)
-    delimiter = find_delimiter(source, needs_text=True)
+    delimiter = find_delimiter(source)
     rows = rows_of(source, delimiter)
     header_line, names, sample = _find_header(source, list(islice(rows, _SAMPLE_ROWS)))
     kept = [

@@ -1,0 +1,1 @@
+"""Ordinary deterministic models from other tools, lifted to two-stage problems."""

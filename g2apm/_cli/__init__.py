@@ -1,0 +1,52 @@
+"""The g2apm command line."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable, Sequence
+
+from .. import __version__
+from ..core.command import add_solver_flags, run_command
+from . import commands
+from .problems import add_problem_arguments
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return run_command(_parser(), argv)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="g2apm",
+        description="Lower and upper bounds on the true optimum of a two-stage stochastic linear program.",
+        epilog="Try: g2apm solve prodmix. The exit code is 0 when the job is done, 1 when the answer is "
+        "negative or incomplete, and 2 on bad input.",
+    )
+    parser.add_argument("--version", action="version", version=f"g2apm {__version__}")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(run: Callable[[argparse.Namespace], int], purpose: str) -> argparse.ArgumentParser:
+        # Abbreviated flags would break as soon as a later release adds a similar one.
+        subparser = subparsers.add_parser(run.__name__, help=purpose, description=purpose, allow_abbrev=False)
+        subparser.set_defaults(run=run)
+        add_problem_arguments(subparser)
+        return subparser
+
+    solve = command(commands.solve, "find a decision, with bounds on the optimum")
+    add_solver_flags(solve)
+    solve.add_argument(
+        "--no-split-blocks", action="store_true", help="keep independent parts of the recourse together"
+    )
+    solve.add_argument("--plot", metavar="FILE", help="draw the bounds by iteration (.png, .svg or .pdf)")
+
+    command(commands.info, "show a problem's sizes and random variables")
+
+    convert = command(commands.convert, "write a problem as SMPS, or its extensive form as MPS")
+    convert.add_argument(
+        "target", metavar="TARGET", help="a folder for SMPS files, or a name that ends in .mps"
+    )
+    convert.add_argument(
+        "--sample", type=int, metavar="N", help="write N equally likely draws in place of the laws"
+    )
+    convert.add_argument("--seed", type=int, help="makes the sample repeatable")
+    return parser

@@ -1,0 +1,75 @@
+"""The PROBLEM argument that every command takes, and the flags that change it."""
+
+from __future__ import annotations
+
+import argparse
+import inspect
+import os
+
+from .. import examples
+from .._model.problem import TwoStageLP
+from .._model.risk import CVaR
+from ..core.errors import InputError
+
+
+def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "problem",
+        nargs="+",
+        metavar="PROBLEM",
+        help="a folder of SMPS files, one of them, or all three (core, time, stoch); or an example: "
+        f"{', '.join(examples.__all__)}, with a size as in capacity:6",
+    )
+    parser.add_argument(
+        "--scenarios", metavar="FILE", help="a table whose columns replace the entries they name"
+    )
+    parser.add_argument(
+        "--cvar", type=float, metavar="LEVEL", help="optimise the mean of the worst 1 - LEVEL"
+    )
+    parser.add_argument(
+        "--cvar-weight", type=float, metavar="WEIGHT", help="the share of CVaR beside the mean (default: 1)"
+    )
+    parser.add_argument("--json", action="store_true", help="print the answer as JSON, and nothing else")
+
+
+def load_problem(arguments: argparse.Namespace) -> TwoStageLP:
+    problem = _named(arguments.problem)
+    if arguments.scenarios is not None:
+        from .._formats.substitution import with_scenarios
+
+        problem = with_scenarios(problem, arguments.scenarios)
+    if arguments.cvar is None and arguments.cvar_weight is None:
+        return problem
+    if arguments.cvar is None and problem.risk is None:
+        raise InputError("--cvar-weight needs a level. Add one, as in --cvar 0.95.")
+    level = problem.risk.level if problem.risk and arguments.cvar is None else arguments.cvar
+    return problem.replace(risk=CVaR(level, 1.0 if arguments.cvar_weight is None else arguments.cvar_weight))
+
+
+def _named(words: list[str]) -> TwoStageLP:
+    """A path that exists wins over an example of the same name."""
+    if len(words) not in (1, 3):
+        raise InputError(f"PROBLEM is one path or three (core, time, stoch), not {len(words)}.")
+    is_bare_name = len(words) == 1 and not os.path.lexists(words[0]) and not os.path.dirname(words[0])
+    name, colon, size = words[0].lower().replace("-", "_").partition(":")
+    if is_bare_name and name in examples.__all__:
+        return _example(name, size if colon else None)
+    from .._formats.smps_read import read_smps
+
+    try:
+        return read_smps(*words)
+    except InputError as error:
+        if is_bare_name and getattr(error, "path", None) == words[0]:
+            raise InputError(f"{error}. The examples are {', '.join(examples.__all__)}.") from error
+        raise
+
+
+def _example(name: str, size: str | None) -> TwoStageLP:
+    make = getattr(examples, name)
+    parameters = list(inspect.signature(make).parameters.values())
+    if size is not None and not (parameters and isinstance(parameters[0].default, int)):
+        raise InputError(f"The example {name} has no size. Leave out ':{size}'.")
+    if size is not None and not (size.isdecimal() and len(size) <= 3):
+        raise InputError(f"The size of an example is a whole number below 1,000, not {size!r}.")
+    problem: TwoStageLP = make() if size is None else make(int(size))
+    return problem

@@ -1,0 +1,104 @@
+"""What `g2apm info` and `g2apm convert` print."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._model.problem import TwoStageLP, count_text
+from .._model.risk import CVaR
+from ..core.display import Displayed
+
+_SHOWN_VARIABLES = 12
+_LARGEST_EXACT_COUNT = 10**300
+
+
+@dataclass(frozen=True)
+class Stage:
+    rows: int
+    columns: int
+    nonzeros: int
+    integers: int
+
+    def __str__(self) -> str:
+        integers = f" ({self.integers:,} integer)" if self.integers else ""
+        return f"{self.rows:,} rows, {self.columns:,} columns{integers}, {self.nonzeros:,} nonzeros"
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    law: str
+    mean: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True, repr=False)
+class Summary(Displayed):
+    """A problem's sizes and random variables. `scenarios` is None when a law is continuous."""
+
+    maximize: bool
+    risk: CVaR | None
+    first_stage: Stage
+    second_stage: Stage
+    random_entries: dict[str, int]
+    scenarios: int | str | None
+    coefficient_range: tuple[float, float]
+    random_variables: list[Variable]
+
+    @staticmethod
+    def of(problem: TwoStageLP) -> Summary:
+        data, space, count = problem._data, problem._data.space, problem.scenario_count
+        arrays = {name: getattr(data, name) for name in "hTqW"}
+        entries = {name: array.rows * array.shape[1] + array.columns for name, array in arrays.items()}
+        sizes = np.abs(np.concatenate([array.term_values(space.mean) for array in (data.A, data.T, data.W)]))
+        sizes = sizes[sizes > 0]
+        columns = (part.tolist() for part in (space.mean, *space.support))
+        return Summary(
+            maximize=problem.maximize,
+            risk=problem.risk,
+            first_stage=Stage(len(data.b), len(data.c), len(data.A.values), int(data.integer.sum())),
+            second_stage=Stage(*data.W.shape, sum(len(np.unique(entries[name])) for name in "TW"), 0),
+            random_entries={
+                name: len(np.unique(entries[name][a.variables >= 0])) for name, a in arrays.items()
+            },
+            scenarios=count if count is None or count < _LARGEST_EXACT_COUNT else count_text(count),
+            coefficient_range=(float(sizes.min()), float(sizes.max()))
+            if len(sizes)
+            else (math.nan, math.nan),
+            random_variables=[
+                Variable(symbol.name, repr(symbol.law), *numbers)
+                for symbol, *numbers in zip(space.symbols, *columns, strict=True)
+            ],
+        )
+
+    def _summary(self) -> list[tuple[str, str]]:
+        random = ", ".join(f"{count:,} in {name}" for name, count in self.random_entries.items() if count)
+        scenarios = count_text(self.scenarios) if isinstance(self.scenarios, int) else self.scenarios
+        kinds = Counter(variable.law.partition("(")[0] for variable in self.random_variables)
+        rows = [
+            ("objective", f"{'maximise' if self.maximize else 'minimise'} {self.risk or 'the mean'}"),
+            ("first stage", str(self.first_stage)),
+            ("second stage", str(self.second_stage)),
+            ("coefficients", "{:.3g} to {:.3g} in size".format(*self.coefficient_range)),
+            ("random entries", random or "none"),
+            ("scenarios", scenarios or "a continuum"),
+            ("random variables", ", ".join(f"{count:,} {kind}" for kind, count in kinds.items()) or "none"),
+        ]
+        for v in self.random_variables[:_SHOWN_VARIABLES]:
+            rows.append((f"  {v.name}", f"{v.law}: mean {v.mean:.6g}, from {v.low:.6g} to {v.high:.6g}"))
+        if (hidden := len(self.random_variables) - _SHOWN_VARIABLES) > 0:
+            rows.append(("  ...", f"{hidden:,} more, which --json lists"))
+        return rows
+
+
+@dataclass(frozen=True, repr=False)
+class Written(Displayed):
+    files: list[str]
+
+    def _summary(self) -> list[tuple[str, str]]:
+        return [("wrote", file) for file in self.files]
