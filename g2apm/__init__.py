@@ -18,7 +18,7 @@ _HOMES = {
     "plots": ".plots",
     "solve": "._methods.solve",
     "evaluate": "._methods.evaluate",
-    "recourse": "._methods.evaluate",
+    "recourse": "._methods.recourse",
     "read_smps": "._formats.smps_read",
     "write_smps": "._formats.smps_write",
     "read_scenarios": "._formats.tables",

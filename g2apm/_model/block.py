@@ -39,6 +39,11 @@ class Block:
         return self.W.shape
 
     @property
+    def nonzeros(self) -> int:
+        """The size of one copy of the block in an extensive form."""
+        return len(self.W.values) + len(self.T.values) + sum(self.shape)
+
+    @property
     def fixed_recourse(self) -> bool:
         return not (self.q.is_random or self.W.is_random)
 

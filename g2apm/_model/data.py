@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..core.space import RandomSpace
 from ..core.types import Bools, Floats, Ints
-from .affine import AffineArray
+from .affine import AffineArray, sum_by
 
 LESS, EQUAL, GREATER = -1, 0, 1
 SENSES = {"<=": LESS, "==": EQUAL, ">=": GREATER}
@@ -30,3 +32,10 @@ class Data:
     y_lower: Floats
     y_upper: Floats
     space: RandomSpace
+
+    def first_stage_excess(self, x: Floats) -> Floats:
+        """By how much x breaks each first-stage row, as a share of the size of the row's terms."""
+        terms = self.A.values * x[self.A.columns]
+        short = self.b - sum_by(self.A.rows, terms, len(self.b))
+        size = np.abs(self.b) + sum_by(self.A.rows, np.abs(terms), len(self.b)) + 1.0
+        return np.asarray(np.where(short * self.first_sense < 0, 0.0, np.abs(short)) / size)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.space import RandomSpace
 from ..core.types import Floats, Ints
+from ..core.variables import scenarios
 from .affine import CONSTANT, AffineArray
 from .block import Block
 from .data import Data
@@ -39,6 +40,33 @@ class StandardForm:
     def decision(self, x: Floats) -> Floats:
         """The user's first-stage variables."""
         return (self.scaling.x * x)[: len(self.problem.c)]
+
+    def scaled(self, decision: Floats) -> Floats:
+        return decision / self.scaling.x[: len(decision)]
+
+    def fixed_at(self, x: Floats) -> StandardForm:
+        """With no first-stage rows, and the first len(x) variables fixed."""
+        data, n = self.data, len(x)
+        fixed = replace(
+            data,
+            A=AffineArray.of((0, len(data.c)), 0, 0, 0.0),
+            b=data.b[:0],
+            first_sense=data.first_sense[:0],
+            x_lower=np.concatenate((x, data.x_lower[n:])),
+            x_upper=np.concatenate((x, data.x_upper[n:])),
+            integer=np.zeros(len(data.c), dtype=bool),
+        )
+        return replace(self, data=fixed)
+
+    def on_table(self, points: Floats) -> StandardForm:
+        """The finite form whose equally likely scenarios are these points of the random space."""
+        old = self.data.space.symbols
+        if not old:
+            return self
+        table = scenarios(points, names=[symbol.name for symbol in old])
+        new = dict(zip(old, (entry.as_symbol() for entry in table), strict=True))
+        blocks = tuple(replace(b, space=RandomSpace(new[s] for s in b.space.symbols)) for b in self.blocks)
+        return replace(self, data=replace(self.data, space=RandomSpace(new.values())), blocks=blocks)
 
 
 def standard_form(problem: TwoStageLP, split_blocks: bool = True) -> StandardForm:

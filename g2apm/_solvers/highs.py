@@ -173,6 +173,14 @@ class LinearProgram:
             return min(float(self._highs.getInfo().mip_dual_bound), solution.objective)
         return float(solution.duals @ self.rhs + self.column_minima(solution).sum())
 
+    def unfinished(self) -> tuple[float, Solution | None]:
+        """What a MIP had found when it was stopped: its dual bound and its best point."""
+        info = self._highs.getInfo()
+        if not (self._is_mip and info.valid):
+            return -math.inf, None
+        feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
+        return float(info.mip_dual_bound), self.solution() if feasible else None
+
     def violations(self, x: Floats) -> Floats:
         """For each row, what must be added to its left side to satisfy it."""
         left = sum_by(self.matrix.rows, self.matrix.values * x[self.matrix.columns], len(self.rhs))

@@ -91,7 +91,7 @@ class RecourseLP:
         recession: bool = False,
         clock: Clock | None = None,
     ) -> None:
-        self._block, self._clock = block, clock
+        self._block, self._clock, self._recession = block, clock, recession
         lower, upper = block.y_lower, block.y_upper
         if recession:
             lower, upper = np.where(np.isfinite(lower), 0.0, lower), np.where(np.isfinite(upper), 0.0, upper)
@@ -114,7 +114,7 @@ class RecourseLP:
             nearest = self._elastic.solve(rhs)
             if nearest.objective > FEASIBILITY + 1e-13 * np.abs(rhs).max():
                 offset = self._offset(np.zeros(len(program.cost)), nearest)
-                if not nearest.duals @ rhs + offset > 0:
+                if offset == -math.inf or nearest.duals @ rhs + (0.0 if self._recession else offset) <= 0:
                     raise SolverError(
                         "HiGHS called a recourse problem infeasible, but its certificate fails."
                     )
@@ -142,6 +142,11 @@ class RecourseLP:
                 "The duals of a recourse problem are not feasible, also when solved from scratch."
             )
         return Optimum(found.objective + float(found.duals @ missed), found.x, found.duals, offset)
+
+    def ray_offset(self, dual: Floats) -> float:
+        """The offset that makes a ray of these row weights; -inf if they are none."""
+        zeros = np.zeros(len(self._program.cost))
+        return self._offset(zeros, Solution(zeros, dual, 0.0))
 
     def basic_variables(self) -> Ints:
         """The basis of the last Optimum: column j as j, and the slack of row i as (number of columns + i)."""

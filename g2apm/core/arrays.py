@@ -43,8 +43,6 @@ class Constraints(list[Constraint]):
 class ExpressionArray(NDArrayOperatorsMixin):
     """An immutable array of expressions. A vector made from a frame also goes by its column labels."""
 
-    __array_priority__ = 100  # above scipy.sparse, so that `matrix @ vector` comes here
-
     def __init__(self, entries: Any, labels: Sequence[Hashable] = ()) -> None:
         self._entries: NDArray[np.object_] = np.array(entries, dtype=object)
         self._labels = tuple(labels)
@@ -68,6 +66,9 @@ class ExpressionArray(NDArrayOperatorsMixin):
         if axis is None:
             return Expression.total(self._entries.flat)
         return _wrap(self._entries.sum(axis=axis, **options))
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return id(self)  # lets a vector be the key of its values
 
     def __len__(self) -> int:
         return len(self._entries)

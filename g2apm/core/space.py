@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -42,6 +43,12 @@ class RandomSpace:
             for law, positions in groups.items()
         )
 
+    @cached_property
+    def names(self) -> dict[Symbol, str]:
+        """A distinct name for each symbol: namesakes are numbered."""
+        counts = Counter(symbol.name for symbol in self.symbols)
+        return {s: s.name if counts[s.name] == 1 else f"{s.name} #{i}" for i, s in enumerate(self.symbols)}
+
     def _gather(self, per_law: Iterable[Floats], *leading: int) -> Floats:
         values = np.empty((*leading, self.dimension))
         for factor, part in zip(self.factors, per_law, strict=True):
@@ -67,6 +74,10 @@ class RandomSpace:
         """The number of joint scenarios, or None if some law is not finite."""
         tables = [factor.law for factor in self.factors if isinstance(factor.law, Finite)]
         return math.prod(len(table) for table in tables) if len(tables) == len(self.factors) else None
+
+    @property
+    def has_atoms(self) -> bool:
+        return any(isinstance(factor.law, Finite) for factor in self.factors)
 
     def scenarios(self, indices: Ints) -> tuple[Floats, Floats]:
         """Points and probabilities of some joint scenarios of a finite space; the last law runs fastest."""

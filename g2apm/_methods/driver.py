@@ -1,0 +1,116 @@
+"""The choice of a method, and the steps down when one runs out of room."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+
+from .._model.block import Block
+from .._partitions.ladder import choose_oracle
+from .._partitions.oracle import Oracle
+from .._solvers.recourse import UnboundedRecourse
+from ..core.errors import SolverError, UnsupportedError
+from ..core.result import Status
+from ..core.tracker import Stop
+from .algorithm1 import solve_by_refinement
+from .diagnosis import decide, describe_descent
+from .extensive import extensive_nonzeros, solve_extensive
+from .lshaped import LShaped
+from .run import Descent, Infeasible, OracleSpent, Run
+
+METHODS = ("auto", "g2apm", "lshaped", "boxes", "saa", "extensive")
+_QUICK_NONZEROS = 30_000  # an extensive form this small is solved before cuts could pay off
+_FEW_SCENARIOS = 10
+
+
+class NoOracle(UnsupportedError):
+    """No deterministic oracle serves some block. The message is a clause that says why."""
+
+
+def solve_exactly(run: Run) -> Stop:
+    """Run a deterministic method to its end, or raise NoOracle."""
+    try:
+        return _dispatch(run)
+    except Infeasible:
+        if run.best is not None:
+            raise SolverError(
+                "HiGHS called the master infeasible, though a feasible decision is known."
+            ) from None
+        return decide(run, None)
+    except UnboundedRecourse:
+        return decide(
+            run, "the recourse is unbounded with positive probability. Check q and the bounds on y."
+        )
+    except Descent as descent:
+        return decide(run, describe_descent(run.form, descent.args[0] if descent.args else None))
+
+
+def _dispatch(run: Run) -> Stop:
+    asked = run.options.method
+    if asked == "extensive" or (asked == "auto" and _extensive_is_quickest(run)):
+        run.method = "extensive"
+        run.why = "Solved as one LP" + (
+            ", as asked." if asked == "extensive" else ", since the scenarios are few."
+        )
+        try:
+            stop = solve_extensive(run)
+        except SolverError:
+            if asked == "extensive":
+                raise
+        else:
+            if asked == "extensive" or stop.status != Status.STALLED:
+                return stop
+    choose_oracles(run)
+    if asked == "g2apm":
+        return solve_by_refinement(run)
+    spent: dict[int, list[type[Oracle]]] = {}
+    while True:
+        try:
+            return LShaped(run).solve()
+        except OracleSpent as stop:
+            step_down(run, stop, spent)
+
+
+def choose_oracles(run: Run) -> None:
+    run.oracles = [_oracle(run, block, ()) for block in run.form.blocks]
+    _describe(run)
+
+
+def step_down(run: Run, stop: OracleSpent, spent: dict[int, list[type[Oracle]]]) -> None:
+    """Give the block its next oracle. Without one, keep the bracket so far if there is any."""
+    if run.options.method != "auto":
+        raise stop
+    spent.setdefault(stop.index, []).append(type(run.oracles[stop.index]))
+    try:
+        run.oracles[stop.index] = _oracle(run, run.form.blocks[stop.index], tuple(spent[stop.index]))
+    except NoOracle:
+        if run.upper < math.inf or run.options.require == "numerical":
+            raise stop from None
+        raise NoOracle(stop.reason[0].lower() + stop.reason[1:].rstrip(".")) from None
+    _describe(run)
+
+
+def _oracle(run: Run, block: Block, spent: tuple[type[Oracle], ...]) -> Oracle:
+    try:
+        return choose_oracle(block, run.resources, run.options.method, spent)
+    except UnsupportedError as error:
+        raise NoOracle(str(error).rstrip(".")) from None
+
+
+def _describe(run: Run) -> None:
+    asked = run.options.method
+    random = [oracle for oracle in run.oracles if oracle.block.space.dimension] or run.oracles
+    kinds = Counter(oracle.description for oracle in random)
+    boxed = any("boxes" in kind for kind in kinds)
+    run.method = asked if asked not in ("auto", "extensive") else "boxes" if boxed else "lshaped"
+    sources = " and ".join(f"{kind} ({count} block{'s' * (count > 1)})" for kind, count in kinds.items())
+    reason = "the strongest that fit" if asked == "auto" else f"under method '{asked}'"
+    run.why = f"Deterministic bounds from {sources or 'the first stage alone'}, {reason}."
+
+
+def _extensive_is_quickest(run: Run) -> bool:
+    size = extensive_nonzeros(run.form)
+    if size is None:
+        return False
+    few = all((block.space.scenario_count or 0) <= _FEW_SCENARIOS for block in run.form.blocks)
+    return few or size <= _QUICK_NONZEROS

@@ -1,0 +1,67 @@
+"""Method "extensive": one LP with a copy of each block for each of its scenarios."""
+
+import math
+
+import numpy as np
+
+from .._model.problem import count_text
+from .._model.standard import StandardForm
+from .._partitions.oracle import Cells
+from .._solvers.highs import Outcome, Solution
+from ..core.errors import SizeError, UnsupportedError
+from ..core.tracker import Stop
+from .master import Master, Part
+from .run import Descent, Infeasible, Run, stalled
+
+MAX_NONZEROS = 50_000_000
+_PRESOLVED_NONZEROS = 2_000  # below this, presolve costs more than it saves
+
+
+def extensive_nonzeros(form: StandardForm) -> int | None:
+    """The size of the extensive form, or None if some law is not finite."""
+    if form.data.space.scenario_count is None:
+        return None
+    return sum((block.space.scenario_count or 0) * block.nonzeros for block in form.blocks)
+
+
+def solve_extensive(run: Run) -> Stop:
+    size = extensive_nonzeros(run.form)
+    if size is None:
+        raise UnsupportedError(
+            "Method 'extensive' needs finite laws, and this problem has others. "
+            "Use method 'auto', or solve problem.sample(n)."
+        )
+    if size > MAX_NONZEROS:
+        raise SizeError(
+            f"The extensive form would have {count_text(size)} nonzeros; the limit is {MAX_NONZEROS:,}. "
+            "Use method 'auto', or solve problem.sample(n)."
+        )
+    run.clock.check()
+    parts = []
+    for block in run.form.blocks:
+        points, probabilities = block.space.scenarios(np.arange(block.space.scenario_count or 0))
+        parts.append(Part(block, Cells(probabilities, points)))
+    presolve = size > _PRESOLVED_NONZEROS or run.data.integer.any()
+    master = Master(run.data, parts, run.clock, presolve="on" if presolve else "off")
+    master.add_feasibility_cuts([cut for _, cut in run.feasibility_cuts])
+    master.require_integers()
+
+    def offer(solution: Solution) -> None:
+        run.offer_upper(master.attained(solution), solution.x[: master.n])
+
+    try:
+        outcome = master.solve()
+    except (Stop, KeyboardInterrupt):
+        bound, solution = master.unfinished()
+        run.offer_lower(bound)
+        if solution is not None:
+            offer(solution)
+        raise
+    if outcome != Outcome.OPTIMAL:
+        raise Infeasible if outcome == Outcome.INFEASIBLE else Descent
+    offer(master.solution)
+    run.offer_lower(master.bound())
+    if run.upper == math.inf and master.program.polish():
+        offer(master.program.solution())
+    run.record(run.best, sum(block.space.scenario_count or 0 for block in run.form.blocks))
+    return stalled(run)

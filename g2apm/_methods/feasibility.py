@@ -1,0 +1,139 @@
+"""Which decisions can serve every realisation, and why none can."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._model.affine import AffineArray
+from .._model.block import Block
+from .._model.data import EQUAL, LESS, Data
+from .._model.scaling import TYPICAL_VALUE
+from .._partitions.ladder import choose_oracle
+from .._partitions.oracle import FeasibilityCut
+from .._solvers.highs import LinearProgram, Outcome
+from .._solvers.recourse import Optimum, RecourseLP
+from ..core.errors import SolverError, UnsupportedError
+from ..core.result import Status
+from ..core.tracker import Clock, Stop
+from ..core.types import Floats
+from .master import feasibility_rows
+from .run import Run
+
+_MAX_CORNERS = 2**10
+
+
+def first_stage_program(data: Data, cuts: Sequence[FeasibilityCut], clock: Clock) -> LinearProgram:
+    """The first-stage rows and then the cuts, with no costs and no integers."""
+    program = LinearProgram(0 * data.c, data.x_lower, data.x_upper, data.A, data.first_sense, data.b, clock)
+    if cuts:
+        matrix, rhs = feasibility_rows(cuts)
+        program.add_rows(matrix, np.full(len(cuts), LESS), rhs)
+    return program
+
+
+def nearest_decision(run: Run, target: Floats) -> Floats | None:
+    """The point of the first stage and the known cuts that is nearest in the 1-norm; None if there is none."""
+    cuts = [cut for _, cut in run.feasibility_cuts]
+    if run.admits(target) and all(cut.constant + cut.slope @ target <= 0 for cut in cuts):
+        return target
+    base, n = first_stage_program(run.data, cuts, run.clock), len(target)
+    rows, identity = len(base.rhs), AffineArray.of((n, n), np.arange(n), np.arange(n), 1.0)
+    pieces = [
+        (base.matrix, 0, 0),
+        (identity, rows, 0),
+        (identity, rows, n),
+        (identity.times(-1), rows, 2 * n),
+    ]
+    program = LinearProgram(
+        np.concatenate((np.zeros(n), np.ones(2 * n))),
+        np.concatenate((base.lower, np.zeros(2 * n))),
+        np.concatenate((base.upper, np.full(2 * n, np.inf))),
+        AffineArray.stacked((rows + n, 3 * n), pieces),
+        np.concatenate((base.sense, np.full(n, EQUAL))),
+        np.concatenate((base.rhs, target)),
+        run.clock,
+    )
+    program.set_integer(run.data.integer)
+    return program.solution().x[:n] if program.solve() == Outcome.OPTIMAL else None
+
+
+class FeasibilitySearch:
+    """Decides feasibility over the whole support, for the blocks where that can be done at all."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run.without_costs()
+        self._undecided: list[Block] = []
+        self._checks: dict[Block, _BoxCheck] = {}
+        for block in self._run.form.blocks:
+            try:
+                self._run.oracles.append(choose_oracle(block, run.resources))
+            except UnsupportedError:
+                self._undecided.append(block)
+
+    def nearest(self, target: Floats) -> tuple[Floats | None, bool]:
+        """The nearest decision not shown to be infeasible, and whether it is proved feasible.
+
+        None proves that the problem is infeasible; the run's feasibility cuts then say why.
+        """
+        run, last = self._run, None
+        while (x := nearest_decision(run, target)) is not None:
+            if last is not None and np.array_equal(x, last):
+                raise SolverError("A feasibility cut is too shallow to move the decision.")
+            known, last = len(run.feasibility_cuts), x
+            try:
+                upper, _ = run.evaluate(x, 1.0)
+            except Stop as stop:
+                if stop.status != Status.SIZE_LIMIT:
+                    raise
+                return x, False
+            if len(run.feasibility_cuts) == known:
+                return x, upper < math.inf and all(self._holds_on_box(block, x) for block in self._undecided)
+        return None, True
+
+    def _holds_on_box(self, block: Block, x: Floats) -> bool:
+        if block.W.is_random:
+            return False
+        if block not in self._checks:
+            self._checks[block] = _BoxCheck(block, self._run.clock)
+        return self._checks[block].holds(x)
+
+
+class _BoxCheck:
+    """A sufficient test for a block too large for any oracle: feasibility on the box around its right sides.
+
+    A row that can rise without limit needs testing only at its lowest value, and the reverse.
+    """
+
+    def __init__(self, block: Block, clock: Clock) -> None:
+        self._block, self._clock = block, clock
+        self._lp = RecourseLP(block)
+        self._rows = np.unique(np.concatenate([a.rows[a.variables >= 0] for a in (block.h, block.T)]))
+        recession = RecourseLP(block, recession=True)
+
+        def can_move(row: int, step: float) -> bool:
+            clock.check()
+            return isinstance(recession.solve(step * (np.arange(block.shape[0]) == row)), Optimum)
+
+        self._free = [(can_move(row, TYPICAL_VALUE), can_move(row, -TYPICAL_VALUE)) for row in self._rows]
+
+    def holds(self, x: Floats) -> bool:
+        constant, slope = self._block.rhs(x)
+        rhs = constant + slope @ self._block.space.mean
+        ends = []
+        for row, (rises, falls) in zip(self._rows, self._free, strict=True):
+            used = slope[row] != 0
+            reach = np.array([slope[row, used] * end[used] for end in self._block.space.support])
+            low, high = constant[row] + reach.min(axis=0).sum(), constant[row] + reach.max(axis=0).sum()
+            ends.append({*([] if falls else [low]), *([] if rises else [high])} or {rhs[row]})
+        if math.prod(map(len, ends)) > _MAX_CORNERS or not all(map(math.isfinite, itertools.chain(*ends))):
+            return False
+        for corner in itertools.product(*ends):
+            self._clock.check()
+            rhs[self._rows] = corner
+            if not isinstance(self._lp.solve(rhs.copy()), Optimum):
+                return False
+        return True

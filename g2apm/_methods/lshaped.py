@@ -1,0 +1,190 @@
+"""Method "lshaped": cuts from the oracles at each point alone, with a box trust region."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._model.scaling import TYPICAL_COST, TYPICAL_VALUE
+from .._partitions.oracle import Cells, Evaluation
+from .._solvers.highs import TOLERANCE, Outcome
+from ..core.result import Status
+from ..core.tracker import Stop
+from ..core.types import Floats
+from .master import Bound, Master, Part
+from .rays import RaySearch
+from .run import Answer, Infeasible, OracleSpent, Run, cell_count, stalled
+from .trust_region import TrustRegion
+
+MAX_ITERATIONS = 20_000  # unless the user sets a limit of time or iterations
+_COPIED_NONZEROS = 20_000  # a block's coarsest partition joins the master if it is one cell or this small
+_SMOOTH_DIMENSION = 6  # from here on, quasi-Newton steps pay for themselves
+_GLOBAL_EVERY = 10
+
+
+class LShaped:
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        parts = [Part(oracle.block, oracle.cells(), oracle.groups) for oracle in run.oracles]
+        self.master = Master(run.data, [_affordable(part) for part in parts], run.clock)
+        self.master.add_feasibility_cuts([cut for _, cut in run.feasibility_cuts])
+        self.bound = Bound(-math.inf)
+        self._rays = RaySearch(run)
+        self._tolerance = math.inf  # the most that the oracles' brackets may add up to
+        self._widest: tuple[float, int] = (0.0, 0)
+
+    def solve(self) -> Stop:
+        run = self.run
+        start = run.best if run.best is not None else run.start
+        if start is None and not self.master.complete:
+            start = _mean_value_decision(run)
+        if run.data.integer.any():
+            self._iterate(start, relaxed=True)  # the relaxation's cuts are cheap, and hold for integers too
+            self.master.require_integers()
+            start = run.best
+        self._iterate(start, relaxed=False)
+        width, index = self._widest
+        if width > run.allowed_gap(run.upper) / 2 + _noise(width):
+            raise OracleSpent(index, f"The budget of {run.oracles[index].description} is spent.")
+        return stalled(run)
+
+    def _iterate(self, start: Floats | None, relaxed: bool) -> None:
+        """Return when no progress is left to make; the tracker ends the solve before that if it can."""
+        run, region = self.run, TrustRegion(self.run.data.integer & (not relaxed))
+        smooth = _is_smooth(run)
+        if start is not None:
+            region.update(start, self.probe(start)[0], math.inf)
+        idle = 0
+        while idle < 3:
+            if smooth and region.centre is not None:
+                from .quasi_newton import descend
+
+                smooth = False
+                descend(run, region, self.probe)
+            x, model = self._propose(region)
+            promised = region.value - model
+            if relaxed and promised <= 10 * run.allowed_gap(model):
+                return
+            before = (run.lower, run.upper, self._tolerance)
+            upper, answers, cuts = self._evaluate(x, model, promised)
+            moved = region.update(x, upper, promised)
+            run.record(x, cell_count(answers))
+            if not (cuts or moved):
+                self._tighten(model, answers)
+            idle = 0 if cuts or moved or before != (run.lower, run.upper, self._tolerance) else idle + 1
+            limited = run.options.max_iterations is not None or run.options.time_limit is not None
+            if len(run.tracker.history) >= MAX_ITERATIONS and not limited:
+                raise Stop(
+                    Status.ITERATION_LIMIT, f"The default budget of {MAX_ITERATIONS:,} iterations is spent."
+                )
+
+    def probe(self, x: Floats) -> tuple[float, Sequence[Answer]]:
+        """One iteration at a point that the master did not propose."""
+        upper, answers, _ = self._evaluate(x, None, math.inf)
+        if self.run.lower == -math.inf and self.master.complete and self.master.solve() == Outcome.OPTIMAL:
+            self._offer_bound()
+        self.run.record(x, cell_count(answers))
+        return upper, answers
+
+    def _propose(self, region: TrustRegion) -> tuple[Floats, float]:
+        """The next point and the model's value there."""
+        run, master = self.run, self.master
+        if region.centre is None:
+            outcome = self._solve_globally()
+            if outcome == Outcome.UNBOUNDED and master.solve_without_costs() != Outcome.OPTIMAL:
+                raise Infeasible
+            return master.x, master.value if outcome == Outcome.OPTIMAL else -math.inf
+        if self.bound.value == -math.inf or len(run.tracker.history) % _GLOBAL_EVERY == 0:
+            self._solve_globally()
+        enough = max(run.allowed_gap(region.value) / 2, _noise(region.value))
+        while master.solve(region.box()) == Outcome.OPTIMAL:
+            self._offer_bound()
+            x, model = master.x, master.value
+            if region.value - model > enough or run.tracker.converged:
+                return x, model
+            # Nothing is left to gain in the box, but only the master without it gives a bound.
+            outcome = self._solve_globally()
+            if run.tracker.converged or (
+                outcome == Outcome.OPTIMAL and region.value - master.value <= enough
+            ):
+                return master.x, master.value
+            if not region.widen():
+                break
+        region.forget()
+        return self._propose(region)
+
+    def _solve_globally(self) -> Outcome:
+        outcome = self.master.solve()
+        if outcome == Outcome.UNBOUNDED and self.master.complete:
+            self._rays.cut_off(self.master)
+            outcome = self.master.solve()
+        if outcome == Outcome.INFEASIBLE:
+            raise Infeasible
+        if outcome == Outcome.OPTIMAL:
+            self._offer_bound()
+        return outcome
+
+    def _offer_bound(self) -> None:
+        bound = self.master.bound()
+        if bound.value > self.bound.value:
+            self.bound = bound
+            self.run.offer_lower(bound)
+
+    def _evaluate(self, x: Floats, model: float | None, promised: float) -> tuple[float, list[Answer], int]:
+        """The upper bound at x, the answers, and how many of their cuts the master did not already satisfy."""
+        run, master = self.run, self.master
+        known = [abs(v) for v in (model, run.lower, run.upper) if v is not None and math.isfinite(v)]
+        size = min(known, default=TYPICAL_COST * TYPICAL_VALUE)
+        reference = run.upper if math.isfinite(run.upper) else size
+        wanted = min(promised / 4, size / 100 + _noise(size), self._tolerance)
+        upper, answers = run.evaluate(x, max(wanted, run.allowed_gap(reference) / 4))
+        added = 0
+        for index, answer in enumerate(answers):
+            if not isinstance(answer, Evaluation):
+                master.add_feasibility_cuts(answer)
+                added += any(cut.constant + cut.slope @ x > TOLERANCE for cut in answer)
+                continue
+            values = answer.constants + answer.slopes @ x
+            if model is None or model == -math.inf:
+                groups = np.arange(len(values))
+            else:
+                groups = np.flatnonzero(
+                    values > master.group_values(index) + 2 * TOLERANCE + 1e-13 * np.abs(values)
+                )
+            if len(groups):
+                master.add_cuts(index, groups, answer.constants[groups], answer.slopes[groups])
+                added += len(groups)
+        return upper, answers, added
+
+    def _tighten(self, model: float, answers: Sequence[Answer]) -> None:
+        """The model is right at x, so what is left of the gap lies in the oracles' own brackets."""
+        widths = [a.upper - a.lower if isinstance(a, Evaluation) else 0.0 for a in answers]
+        self._widest = (sum(widths), int(np.argmax(widths))) if widths else (0.0, 0)
+        floor = max(self.run.allowed_gap(model) / 4, _noise(model))
+        self._tolerance = max(min(self._tolerance, sum(widths), abs(model) / 100) / 8, floor)
+
+
+def _noise(value: float) -> float:
+    """The least change in an objective value that an LP can be trusted to see."""
+    return 1e-13 * abs(value) + 4 * TOLERANCE if math.isfinite(value) else 0.0
+
+
+def _affordable(part: Part) -> Part:
+    small = part.nonzeros <= max(part.block.nonzeros, _COPIED_NONZEROS)
+    return part if small else Part(part.block, None, part.groups)
+
+
+def _is_smooth(run: Run) -> bool:
+    random = [oracle for oracle in run.oracles if oracle.block.space.dimension]
+    free = int((run.data.x_lower < run.data.x_upper).sum())
+    dense = bool(random) and all(oracle.smooth for oracle in random)
+    return dense and free >= _SMOOTH_DIMENSION and not run.data.integer.any()
+
+
+def _mean_value_decision(run: Run) -> Floats | None:
+    """A guess only: with random q or W, the mean-value problem bounds nothing."""
+    parts = [Part(block, Cells(np.ones(1), block.space.mean[None, :])) for block in run.form.blocks]
+    master = Master(run.data, parts, run.clock)
+    return master.x if master.solve() == Outcome.OPTIMAL else None
