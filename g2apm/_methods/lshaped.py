@@ -62,7 +62,7 @@ class LShaped:
                 from .quasi_newton import descend
 
                 smooth = False
-                descend(run, region, self.probe)
+                descend(run, self.master, region, self.probe)
             x, model = self._propose(region)
             promised = region.value - model
             if relaxed and promised <= 10 * run.allowed_gap(model):
@@ -83,7 +83,7 @@ class LShaped:
     def probe(self, x: Floats) -> tuple[float, Sequence[Answer]]:
         """One iteration at a point that the master did not propose."""
         upper, answers, _ = self._evaluate(x, None, math.inf)
-        if self.run.lower == -math.inf and self.master.complete and self.master.solve() == Outcome.OPTIMAL:
+        if not self.run.tracker.history and self.master.complete and self.master.solve() == Outcome.OPTIMAL:
             self._offer_bound()
         self.run.record(x, cell_count(answers))
         return upper, answers

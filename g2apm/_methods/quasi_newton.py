@@ -3,6 +3,7 @@
 The steps only choose points. Every point goes through the usual evaluation, so no bound rests on them.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -12,7 +13,9 @@ from scipy.optimize import Bounds, minimize
 
 from .._model.data import EQUAL
 from .._partitions.oracle import Evaluation
+from .._solvers.highs import Outcome
 from ..core.types import Floats
+from .master import Master
 from .run import Answer, Run
 from .trust_region import TrustRegion
 
@@ -23,7 +26,9 @@ class _LeftDomain(Exception):
     """The recourse is infeasible at a trial point; feasibility cuts take over from there."""
 
 
-def descend(run: Run, region: TrustRegion, probe: Callable[[Floats], tuple[float, Sequence[Answer]]]) -> None:
+def descend(
+    run: Run, master: Master, region: TrustRegion, probe: Callable[[Floats], tuple[float, Sequence[Answer]]]
+) -> None:
     """Move the centre of the region close to the optimum."""
     data = run.data
     assert region.centre is not None
@@ -59,6 +64,23 @@ def descend(run: Run, region: TrustRegion, probe: Callable[[Floats], tuple[float
             method="SLSQP",
             bounds=Bounds(data.x_lower / length, data.x_upper / length),
             constraints=constraints,
-            options={"ftol": allowed * 1e-4, "maxiter": 50 + 2 * len(data.c)},
+            options={"ftol": allowed * 1e-6, "maxiter": 50 + 2 * len(data.c)},
         )
     region.radius = length * math.sqrt(allowed) / 10
+    for step in (100 * region.radius, 3 * region.radius):
+        if not run.tracker.converged:
+            _surround(run, region.centre, step, master)
+
+
+def _surround(run: Run, centre: Floats, step: float, master: Master) -> None:
+    """Cuts from both sides of a near-optimal point, along each free axis, trap the master's minimum there."""
+    data = run.data
+    free = (centre > data.x_lower + 1e-6 * step) & (centre < data.x_upper - 1e-6 * step)
+    for axis, sign in itertools.product(np.flatnonzero(free), (-1.0, 1.0)):
+        x = centre.copy()
+        x[axis] += sign * step
+        for index, answer in enumerate(run.evaluate(x, run.allowed_gap(run.upper) / 4)[1]):
+            if isinstance(answer, Evaluation):
+                master.add_cuts(index, np.arange(len(answer.constants)), answer.constants, answer.slopes)
+    if master.solve() == Outcome.OPTIMAL:
+        run.offer_lower(master.bound())
