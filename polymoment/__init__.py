@@ -27,6 +27,8 @@ _HOMES = {
     "MomentSet": "._robust",
     "E": "._robust",
     "maximum": "._robust",
+    "norm": "._robust",
+    "semidefinite": "._robust",
     "ParametricProgram": "._parametric",
     "ChanceProgram": "._chance",
     "ChanceConstrainedProgram": "._chance",

@@ -1,0 +1,162 @@
+"""Newton steps that move rough atoms into the moment set, to rounding accuracy.
+
+A lower bound rests on these atoms, and extraction leaves errors of about 1e-5. Each step solves a
+conic program in units of the present error, so the solver's own tolerance is no limit.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from g2apm.core.tracker import Clock
+from g2apm.core.types import Floats
+from polymoment._relaxation import Affine, Polynomial, PolynomialSet, Relaxation
+from polymoment._robust.ambiguity import solve_closely
+from polymoment._robust.conditions import Kind
+from polymoment._robust.losses import AtomicLaw, Loss
+from polymoment._sdp import SdpStatus
+
+#: A law is in the set if no scaled condition fails by more than this.
+MEMBERSHIP = 1e-13
+
+_FITTING_STEPS = 6
+_RESTORING_STEPS = 25
+_FITTED = 1e-9
+_STEP_PRICE = 1e-2
+_NO_WEIGHT = 1e-11
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """Values that must lie in a cone, and their derivatives in each atom's weight and position."""
+
+    kind: Kind
+    values: Floats
+    jacobian: Floats
+
+    @property
+    def violation(self) -> float:
+        if self.kind == "zero":
+            return float(np.abs(self.values).max(initial=0.0))
+        if self.kind == "semidefinite":
+            return max(-float(np.linalg.eigvalsh(_symmetric(self.values))[0]), 0.0)
+        return max(-float(self.values.min(initial=0.0)), 0.0)
+
+    def near_boundary(self, reach: float) -> _Rows:
+        """Only the inequalities and eigenvectors within reach of 0; the others would swamp the step."""
+        if self.kind == "semidefinite":
+            levels, vectors = np.linalg.eigh(_symmetric(self.values))
+            near = vectors[:, levels < reach]
+            matrices = near.T @ _symmetric(np.vstack([self.values, self.jacobian.T])) @ near
+            packed = matrices[(slice(None), *np.tril_indices(near.shape[1]))]
+            return _Rows(self.kind, packed[0], packed[1:].T)
+        kept = (self.values < reach) | (self.kind == "zero")
+        return _Rows(self.kind, self.values[kept], self.jacobian[kept])
+
+
+def _symmetric(triangles: Floats) -> Floats:
+    side = int(np.sqrt(2 * triangles.shape[-1]))
+    rows, columns = np.tril_indices(side)
+    matrices = np.zeros((*triangles.shape[:-1], side, side))
+    matrices[..., rows, columns] = matrices[..., columns, rows] = triangles
+    return matrices
+
+
+class _Jets:
+    """Polynomials with their gradients: an array by point, by polynomial, and by value or derivative."""
+
+    def __init__(self, members: PolynomialSet) -> None:
+        self._members, self._slopes = members, members.derivatives(range(members.variables))
+
+    def __call__(self, points: Floats) -> Floats:
+        slopes = self._slopes(points).reshape(len(points), len(self._members), points.shape[1])
+        return np.concatenate([self._members(points)[..., None], slopes], axis=2)
+
+
+def _integrated(jets: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    jacobian = jets.copy()
+    jacobian[..., 1:] *= weights[:, None, None]
+    return weights @ jets[..., 0], jacobian.transpose(1, 0, 2).reshape(
+        jets.shape[1], len(jets) * jets.shape[2]
+    )
+
+
+class Polisher:
+    """Moves atoms into the set while keeping their cut near `slopes`, in the norm that `weights` give."""
+
+    def __init__(self, loss: Loss, slopes: Floats, weights: Floats, clock: Clock) -> None:
+        ambiguity = loss.ambiguity
+        self._loss, self._slopes, self._weights, self._clock = loss, slopes, weights, clock
+        self._conditions = [(condition, _Jets(condition.integrands)) for condition in ambiguity.conditions]
+        self._support: list[tuple[Kind, _Jets]] = [
+            ("nonnegative", _Jets(ambiguity.inequalities)),
+            ("zero", _Jets(ambiguity.equalities)),
+        ]
+        terms = [Polynomial([row], [1.0]) for row in loss.table]
+        self._terms = _Jets(PolynomialSet.of(terms, ambiguity.variables))
+
+    def mismatch(self, law: AtomicLaw) -> float:
+        return float(np.linalg.norm((self._loss.slopes(law) - self._slopes) * self._weights))
+
+    def polish(self, law: AtomicLaw) -> AtomicLaw | None:
+        """A law of the set near this one, or None."""
+        fitting = True
+        for step in range(_FITTING_STEPS + _RESTORING_STEPS):
+            rows = list(self._rows(law))
+            violation, mismatch = max(part.violation for part in rows), self.mismatch(law)
+            fitting = fitting and step < _FITTING_STEPS and mismatch > _FITTED and len(law.weights) > 0
+            if violation <= MEMBERSHIP and not fitting:
+                return law
+            if not (violation < 10 and len(law.weights)):
+                return None
+            moved = self._step(law, rows, max(violation, mismatch * fitting), fitting)
+            if moved is None:
+                return None
+            fitting = fitting and (violation > mismatch or self.mismatch(moved) < 0.9 * mismatch)
+            law = moved
+        return None
+
+    def _rows(self, law: AtomicLaw) -> Iterator[_Rows]:
+        count, width = len(law.weights), law.points.shape[1] + 1
+        yield _Rows("nonnegative", law.weights, np.eye(count * width)[::width])
+        for kind, jets in self._support:
+            found = jets(law.points)
+            jacobian = np.zeros((count, found.shape[1], count, width))
+            jacobian[np.arange(count), :, np.arange(count), 1:] = found[..., 1:]
+            yield _Rows(kind, found[..., 0].ravel(), jacobian.reshape(count * found.shape[1], count * width))
+        for condition, jets in self._conditions:
+            values, jacobian = _integrated(jets(law.points), law.weights)
+            values += condition.constants
+            if condition.kind == "second_order":
+                normal = np.concatenate([[1.0], -values[1:] / (np.linalg.norm(values[1:]) or 1.0)])[None]
+                yield _Rows("nonnegative", normal @ values, normal @ jacobian)
+            else:
+                yield _Rows(condition.kind, values, jacobian)
+
+    def _step(self, law: AtomicLaw, rows: list[_Rows], unit: float, fitting: bool) -> AtomicLaw | None:
+        relaxation = Relaxation()
+        length, move = relaxation.scalars(1), relaxation.scalars(law.points.size + len(law.weights))
+        relaxation.second_order(Affine.stack([length, move]))
+        relaxation.minimize(length)
+        for part in rows:
+            near = part.near_boundary(1e3 * unit)
+            # A row that no move can change is left to the final check.
+            if near.jacobian.any():
+                getattr(relaxation, near.kind)(near.jacobian @ move + near.values / unit)
+        if fitting:
+            jets = self._loss.coefficients[law.pieces] @ self._terms(law.points)
+            values, jacobian = _integrated(jets, law.weights)
+            error = relaxation.scalars(1)
+            difference = (jacobian @ move + (values - self._slopes) / unit) * self._weights
+            relaxation.second_order(Affine.stack([error, difference]))
+            relaxation.minimize(error + length * _STEP_PRICE)
+        solution = solve_closely(relaxation, self._clock)
+        if solution.status in (SdpStatus.INFEASIBLE, SdpStatus.UNBOUNDED):
+            return None
+        change = unit * solution[move].reshape(len(law.weights), -1)
+        weights = law.weights + change[:, 0]
+        kept = weights > _NO_WEIGHT
+        return AtomicLaw((law.points + change[:, 1:])[kept], weights[kept], law.pieces[kept])
