@@ -53,6 +53,7 @@ class LinearResult(Result):
     subgradient: Floats | None = None
     cut: Cut | None = None
     feasibility_cut: Cut | None = None
+    _feasibility_unproved: bool = False
 
     def _summary(self) -> list[tuple[str, str]]:
         risk = {"mean": self.mean, "value at risk": self.value_at_risk, "CVaR": self.cvar}

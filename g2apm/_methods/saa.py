@@ -165,7 +165,9 @@ class _Sampler:
                     raise explain_infeasible(run)
                 if sample.status == Status.TIME_LIMIT:
                     raise run.clock.expired()
-                if sample.status in (Status.INTERRUPTED, Status.NUMERICAL_ERROR):
+                if sample.status == Status.INTERRUPTED:
+                    raise run.clock.interrupt()
+                if sample.status == Status.NUMERICAL_ERROR:
                     raise Stop(sample.status, sample.reason)
             answers += found
         return answers

@@ -55,7 +55,11 @@ def solve(
     """
     keywords = {name: value for name, value in locals().items() if name != "problem"}
     with open_run(problem, keywords) as run:
-        return finish(run, run.tracker.run(lambda: optimise(run)))
+        return solve_in(run)
+
+
+def solve_in(run: Run) -> LinearResult:
+    return finish(run, run.tracker.run(lambda: optimise(run)))
 
 
 @contextmanager
@@ -107,8 +111,9 @@ def finish(run: Run, stop: Stop, **fields: Any) -> LinearResult:
     if solved and form.problem.risk is not None and tracker.upper < math.inf:
         from .risk_figures import risk_figures
 
-        fields |= risk_figures(run, hurried=stop.status == Status.INTERRUPTED)
-    return tracker.result(LinearResult, stop, run.method, run.why, conflict=run.conflict, **fields)
+        fields |= risk_figures(run)
+    fields |= {"conflict": run.conflict, "_feasibility_unproved": run.unproved}
+    return tracker.result(LinearResult, stop, run.method, run.why, **fields)
 
 
 def _scaled_start(run: Run) -> Floats:

@@ -38,6 +38,7 @@ class Clock:
     def __init__(self, limit: float | None = None, verbose: bool = False) -> None:
         self.limit = math.inf if limit is None else limit
         self._verbose = verbose
+        self._interrupted = False
         self._started = self._last_shown = time.monotonic()
 
     @property
@@ -48,7 +49,14 @@ class Clock:
     def remaining(self) -> float:
         return max(self.limit - self.elapsed, 0.0)
 
+    def interrupt(self) -> Stop:
+        """Ctrl-C ends every solve that shares this clock, not only the one that it happened to hit."""
+        self.limit, self._interrupted = 0.0, True
+        return self.expired()
+
     def expired(self) -> Stop:
+        if self._interrupted:
+            return Stop(Status.INTERRUPTED, "Interrupted; the bounds so far hold.")
         return Stop(Status.TIME_LIMIT, f"The time limit of {self.limit:g} s was reached.")
 
     def check(self) -> None:
@@ -154,7 +162,7 @@ class BoundTracker:
         except Stop as stop:
             return stop
         except KeyboardInterrupt:
-            return Stop(Status.INTERRUPTED, "Interrupted; the bounds so far hold.")
+            return self.clock.interrupt()
         except SolverError as error:
             return Stop(Status.NUMERICAL_ERROR, f"{error} The bounds so far hold.")
         except MemoryError:
