@@ -10,7 +10,7 @@ from g2apm import examples
 from .harness import Row, in_fresh_process, speedup, timed
 from .peers import highs_extensive, polymake_cells
 
-PEER_SECONDS = 45  # HiGHS is stopped here, and the ratio is then a lower bound
+PEER_SECONDS = 25  # HiGHS is stopped here, and the ratio is then a lower bound
 IMPORTS = "import numpy, scipy.sparse, highspy, networkx, numba"
 
 

@@ -37,10 +37,10 @@ def run(quick):
     rows = []
     for dimension in (3, 6) if quick else (3, 4, 5, 6, 7):
         rng, ours, theirs = np.random.default_rng(dimension), [], []
-        while len(ours) < (3 if quick else 12):
+        while len(ours) < (3 if quick else 8):
             cuts = np.column_stack((rng.uniform(0, 1, 4), rng.normal(size=(4, dimension))))
             try:
-                peer_seconds, expected = timed(partial(with_qhull, cuts), 2)
+                peer_seconds, expected = timed(partial(with_qhull, cuts), 1 if dimension > 6 else 3)
             except QhullError:  # it gives up on some cells, which are left out for both
                 continue
             seconds, found = timed(partial(with_kernel, cuts), 5)

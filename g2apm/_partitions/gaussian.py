@@ -16,6 +16,7 @@ import numpy as np
 from .._model.affine import CONSTANT
 from .._model.block import Block
 from .._solvers.recourse import Ray, RecourseLP
+from ..core.errors import UnsupportedError
 from ..core.laws import Normal
 from ..core.types import Floats, Ints
 from .fan import Adapted
@@ -39,6 +40,7 @@ def _generic_forms(block: Block, embedding: Floats, count: int) -> Floats:
 
 class GaussianOracle(PolyhedralOracle):
     description = "exact cells of a normal law"
+    refinable = True  # unless the forms turn with x through more than three dimensions
 
     def __init__(self, block: Block, resources: Resources) -> None:
         from ..geometry.domains import MAX_NORMAL_FORMS, normal_embedding, row_space
@@ -122,3 +124,11 @@ class GaussianOracle(PolyhedralOracle):
     def evaluate(self, x: Floats, tolerance: float) -> Evaluation | list[FeasibilityCut]:
         found = super().evaluate(x, tolerance)
         return found if isinstance(found, list) else replace(found, upper=found.upper + self._tail)
+
+    def refine(self, x: Floats) -> None:
+        if not self.refinable:
+            raise UnsupportedError(
+                "Method 'g2apm' does not fit this problem: the normal variables' linear forms turn with x, so the "
+                "common refinement has more than three dimensions. Method 'lshaped' uses each adapted partition alone."
+            )
+        super().refine(x)
