@@ -112,11 +112,11 @@ class _Lifter:
             entries = np.empty(shape, dtype=object)
             for index in np.ndindex(shape):
                 whole = bool(binary[index] or integer[index])
-                entries[index] = self.builder.variable(
+                entries[index] = entry = self.builder.variable(
                     _indexed(name, index), first_stage=first_stage, integer=whole
                 )
                 for sense, side in limits:
-                    self.builder.bound(entries[index], sense, side[index])
+                    self.builder.bound(entry, sense, side[index])
         self.values[id(variable)] = entries
 
     @staticmethod

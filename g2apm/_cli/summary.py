@@ -71,7 +71,7 @@ class Summary(Displayed):
             if len(sizes)
             else (math.nan, math.nan),
             random_variables=[
-                Variable(symbol.name, repr(symbol.law), *numbers)
+                Variable(space.names[symbol], repr(symbol.law), *numbers)
                 for symbol, *numbers in zip(space.symbols, *columns, strict=True)
             ],
         )

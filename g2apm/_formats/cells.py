@@ -25,7 +25,7 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:[,\s'’]\d{3})+(?:\.\d+)?", re.ASCII),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:[.\s'’]\d{3})+(?:,\d+)?", re.ASCII),
 }
-_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u202f": " ", "\u2009": " "})
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -131,12 +131,19 @@ class Spelling:
         value = parse_number(text.replace(",", "."), self._source, line)
         return value / 100 if cell.rstrip().endswith("%") else value
 
+    def with_points(self, text: str, delimiter: str) -> str | None:
+        """Delimited text with decimal points, or None if its cells must be judged one by one."""
+        other = _OTHER_MARK[self._mark]
+        if self._mixed or delimiter == self._mark or (other != delimiter and other in text):
+            return None
+        return text.replace(self._mark, ".")
+
     def numbers(self, cells: Sequence[str], lines: Sequence[int], column: str) -> Floats:
         """Read a column: at once where its spelling is plain, and cell by cell otherwise."""
-        joined = "\n".join(cells)
-        if not self._mixed and "_" not in joined and _OTHER_MARK[self._mark] not in joined:
+        plain = self.with_points("\x00".join(cells), "\x00")
+        if plain is not None and "_" not in plain:
             try:
-                values = np.array(list(map(float, joined.replace(",", ".").split("\n"))))
+                values = np.array(list(map(float, plain.split("\x00"))))
                 if math.isfinite(np.abs(values).max()):
                     return values
             except ValueError:

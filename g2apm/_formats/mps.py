@@ -44,6 +44,8 @@ class Core:
     def row(self, name: str, source: Source, line: int) -> int | None:
         """Give a row's index, OBJECTIVE, or None for a free row, which constrains nothing."""
         rows, free = self.model.rows, self.free_rows
+        if (row := rows.exact.get(name)) is not None:
+            return row
         if name not in free.exact and (row := rows.find(name)) is not None:
             return row
         index = free.find(name)

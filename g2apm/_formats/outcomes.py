@@ -35,9 +35,8 @@ class Outcomes:
         self._starts.append(len(self._values))
         self._set_in_current.clear()
 
-    def set(self, position: Position, value: float) -> bool:
+    def set(self, slot: int, value: float) -> bool:
         """Change an entry of the latest outcome. False means that it was changed already."""
-        slot = self.slots.setdefault(position, len(self.slots))
         if slot in self._set_in_current:
             return False
         self._set_in_current.add(slot)

@@ -17,9 +17,13 @@ MAX_TABLE_VALUES = 50_000_000
 """The most values, outcomes times entries, in the tables of one file."""
 
 
+def is_within_limits(outcomes: int, values: int) -> bool:
+    return outcomes <= MAX_SCENARIOS and values <= MAX_TABLE_VALUES
+
+
 def check_table_size(outcomes: int, values: int, where: str) -> None:
     """Refuse a table that is past a limit, before memory is spent on it."""
-    if outcomes > MAX_SCENARIOS or values > MAX_TABLE_VALUES:
+    if not is_within_limits(outcomes, values):
         raise SizeError(
             f"{where}: the scenarios pass the limit of {MAX_SCENARIOS:,} outcomes or "
             f"{MAX_TABLE_VALUES:,} values; state independent entries apart, or use a sample"

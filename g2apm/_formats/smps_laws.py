@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from ..core.laws import Finite, Law, Normal, Uniform
 from ..core.space import RandomSpace
 from ..core.types import Floats
 from .linear_model import entry_name
+from .numbers import format_number
 from .probabilities import check_table_size
 from .records import record
 from .text import shown
@@ -90,14 +92,13 @@ def _finite(
     points = np.column_stack((points, np.ones(count)))
     table = np.column_stack([points[:, list(entry)] @ list(entry.values()) for entry in terms])
     yield f"{'INDEP' if len(group) == 1 else 'BLOCKS':<14}DISCRETE"
+    starts = [record("", entry.column, entry.row, "") for entry in group]
     for values, probability in zip(table, probabilities.tolist(), strict=True):
         if len(group) == 1:
             yield record("", group[0].column, group[0].row, values[0], SECOND_PERIOD, probability)
             continue
         yield record("BL", block, SECOND_PERIOD, probability)
-        yield from (
-            record("", e.column, e.row, value) for e, value in zip(group, values.tolist(), strict=True)
-        )
+        yield "\n".join(map(operator.add, starts, map(format_number, values.tolist())))
 
 
 def _continuous(

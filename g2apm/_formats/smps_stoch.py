@@ -48,6 +48,7 @@ class _Reader:
         self.continuous: dict[Position, Any] = {}
         self.scenarios: Outcomes | None = None
         self.scenario_names = Names()
+        self.current: Outcomes | None = None
         self.rule = "REPLACE"
 
     def read(self) -> _Reader:
@@ -123,12 +124,9 @@ class _Reader:
             self._set(laws[position], position, first, line)
 
     def _blocks(self, section: Section) -> None:
-        names, current = Names(), None
+        names = Names()
         blocks: list[Outcomes] = []
-        for line, fields in section.records:
-            if not self._opens(fields, "BL"):
-                self._change_outcome(current, (line, fields), "BL")
-                continue
+        for line, fields in self._openings(section, "BL"):
             if len(fields) not in (3, 4):
                 raise wrong_fields(self.source, (line, fields), "BL, a block, a period and a probability")
             if (index := names.find(fields[1])) is None:
@@ -139,11 +137,8 @@ class _Reader:
             self._open(current, self._probability(fields[-1], line), 0 if len(current) else None, line)
 
     def _scenarios(self, section: Section) -> None:
-        names, current = self.scenario_names, None
-        for line, fields in section.records:
-            if not self._opens(fields, "SC"):
-                self._change_outcome(current, (line, fields), "SC")
-                continue
+        names = self.scenario_names
+        for line, fields in self._openings(section, "SC"):
             if len(fields) < 4:
                 raise wrong_fields(
                     self.source, (line, fields), "SC, a scenario, its parent and a probability"
@@ -159,8 +154,7 @@ class _Reader:
             names.add(name)
             if self.scenarios is None:
                 self.scenarios = self._table("the scenarios", line)
-            current = self.scenarios
-            self._open(current, self._probability(fields[3], line), parent, line)
+            self._open(self.scenarios, self._probability(fields[3], line), parent, line)
 
     def _linear_blocks(self, section: Section) -> None:
         """Read blocks whose entries are a constant plus multiples of independent variables."""
@@ -229,6 +223,7 @@ class _Reader:
         return self.tables[-1]
 
     def _open(self, outcomes: Outcomes, probability: float, parent: int | None, line: int) -> None:
+        self.current = outcomes
         outcomes.open(probability, parent)
         if len(outcomes) % 4096 == 0:
             check_table_size(len(outcomes), len(outcomes) * len(outcomes.slots), self.source.where(line))
@@ -236,11 +231,26 @@ class _Reader:
     def _probability(self, text: str, line: int) -> float:
         return checked_probability(parse_number(text, self.source, line), self.source, line)
 
-    def _change_outcome(self, outcomes: Outcomes | None, record: Record, code: str) -> None:
-        if outcomes is None:
-            raise self.source.error(record[0], f"a {code} line must come first")
-        for position, value in self._pairs(record):
-            self._set(outcomes, position, value, record[0])
+    def _openings(self, section: Section, code: str) -> Iterator[Record]:
+        """Yield the BL or SC lines, and put the entries under each into the outcome that it opened."""
+        source, outcomes = self.source, None
+        # Most lines repeat an entry with a new value, and need no look-up of names.
+        known: dict[tuple[str, str], tuple[Outcomes, int]] = {}
+        for line, fields in section.records:
+            if len(fields) == 3 and (seen := known.get((fields[0], fields[1]))):
+                owner, slot = seen
+                if owner is outcomes and owner.set(slot, parse_number(fields[2], source, line)):
+                    continue
+            if self._opens(fields, code):
+                yield line, fields
+                outcomes = self.current
+                continue
+            if outcomes is None:
+                raise source.error(line, f"a {code} line must come first")
+            for position, value in self._pairs((line, fields)):
+                self._set(outcomes, position, value, line)
+                if len(fields) == 3 and self.rule == "REPLACE":
+                    known[fields[0], fields[1]] = outcomes, outcomes.slots[position]
 
     def _set(self, outcomes: Outcomes, position: Position, value: float, line: int) -> None:
         if position not in outcomes.slots:
@@ -248,7 +258,7 @@ class _Reader:
         if self.rule != "REPLACE":
             scale, shift = self._change(position, line)
             value = scale * value + shift
-        if not outcomes.set(position, value):
+        if not outcomes.set(outcomes.slots.setdefault(position, len(outcomes.slots)), value):
             raise self.source.error(
                 line, f"entry {shown(self._name(position))} is given twice in one outcome"
             )

@@ -77,7 +77,7 @@ def read_solution(path: PathLike) -> Solution:
     if len(source.text) > MAX_SOLUTION_CHARACTERS:
         raise SizeError(f"{source.name}: a solution file may hold {MAX_SOLUTION_CHARACTERS:,} characters.")
     solution, head = Solution(source), source.text.lstrip()[:10_000]
-    if head.startswith(("{", "[")):
+    if head.startswith(("{", "[", "//")):
         _read_json(solution)
     elif head.startswith("<"):
         _read_cplex(solution)
@@ -259,12 +259,12 @@ def _read_pairs(solution: Solution) -> None:
     source = Source(solution.source.name, "\n".join(lines))
     delimiter = find_delimiter(source)
     rows = [(line, [cell.strip() for cell in cells]) for line, cells in rows_of(source, delimiter)]
-    start = next((at for at, (_, cells) in enumerate(rows) if any(map(is_numeric, cells[1:] or cells))), None)
-    if start is None:
-        return
-    if start and _is_wide(rows[start][1]):
+    start = next((at for at, (_, cells) in enumerate(rows) if any(map(is_numeric, cells))), len(rows))
+    header = next((at for at in range(start) if None not in _named_columns(rows[at][1])), None)
+    if header is None and 0 < start < len(rows) and _is_wide(rows[start][1]):
         pairs = _wide(source, rows[start - 1], rows[start:])
     else:
+        start = start if header is None else header + 1
         pairs = _tall(source, rows[:start], rows[start:], blanks_part_cells=delimiter == " ")
     spelling = Spelling(source, delimiter, (text for _, text, _ in pairs))
     solution.entries = [(name, spelling.number(text, line, name), line) for name, text, line in pairs]
@@ -282,27 +282,32 @@ def _wide(source: Source, header: Row, rows: list[Row]) -> list[tuple[str, str, 
     return [(name, cell, line) for name, cell in zip(names, cells, strict=True) if name]
 
 
+def _named_columns(header: list[str]) -> tuple[int | None, ...]:
+    """Where a header puts the names and the values."""
+    folded = [fold(cell) for cell in header]
+    return tuple(
+        next((folded.index(key) for key in keys if key in folded), None)
+        for keys in (_NAME_HEADERS, _VALUE_HEADERS)
+    )
+
+
 def _tall(
     source: Source, above: list[Row], rows: list[Row], *, blanks_part_cells: bool
 ) -> list[tuple[str, str, int]]:
-    header = [fold(cell) for cell in above[-1][1]] if above else []
-    name_at, value_at = (
-        next((header.index(key) for key in keys if key in header), None)
-        for keys in (_NAME_HEADERS, _VALUE_HEADERS)
-    )
+    header = above[-1][1] if above else []
+    name_at, value_at = _named_columns(header)
+    width = len(header)
     if name_at is None or value_at is None:
-        if above and value_at is None:
-            source.warn(
-                above[-1][0], f"{shown(' '.join(above[-1][1]))} has no value, and is taken as a title"
-            )
+        if above and rows and value_at is None:
+            source.warn(above[-1][0], f"{shown(' '.join(header))} has no value, and is taken as a title")
         name_at, value_at = (1, 2) if header[:1] == [""] and len(header) == 3 else (0, 1)
-        header = header[: value_at + 1]
+        width = value_at + 1
     pairs = []
     for line, cells in rows:
         if blanks_part_cells and len(cells) == 3 and cells[1] == "=":
             del cells[1]
-        if len(cells) > max(len(header), 2):
+        if len(cells) > width:
             raise source.error(line, f"expected a name and a value, found {shown(' '.join(cells))}")
-        cells += [""] * (max(name_at, value_at) + 1 - len(cells))
+        cells += [""] * (width - len(cells))
         pairs.append((cells[name_at], cells[value_at], line))
     return pairs

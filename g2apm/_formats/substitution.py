@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
-
 import numpy as np
 
 from .._model.affine import AffineArray
@@ -24,15 +22,16 @@ def with_scenarios(problem: TwoStageLP, path: PathLike) -> TwoStageLP:
     """Replace the random variables, or the second-stage entries, that the table's columns name."""
     data, places = problem._data, _places(problem)
     old = data.space.symbols
-    known = Names(dict.fromkeys([*(symbol.name for symbol in old), *places]))
+    variables = list(data.space.names.values())
+    known = Names(dict.fromkeys([*variables, *places]))
     table = read_table(path, known)
-    kept = _matched(table, known, Counter(symbol.name for symbol in old))
+    kept = _matched(table, known, variables)
     vector = scenarios(table.values[:, list(kept.values())], table.probabilities, names=list(kept))
     symbols = (*old, *(entry.as_symbol() for entry in vector))
     new = {name: len(old) + column for column, name in enumerate(kept)}
-    renumbering = np.array([new.get(symbol.name, k) for k, symbol in enumerate(old)], dtype=np.int64)
+    renumbering = np.array([new.get(name, k) for k, name in enumerate(variables)], dtype=np.int64)
     arrays = {name: getattr(data, name).renumbered(renumbering) for name in "qWTh"}
-    for name in sorted(new.keys() - {symbol.name for symbol in old}):
+    for name in sorted(new.keys() - set(variables)):
         array, row, column = places[name]
         others = arrays[array].terms((arrays[array].rows != row) | (arrays[array].columns != column))
         entry = AffineArray.of(others.shape, row, column, 1.0, new[name])
@@ -56,7 +55,7 @@ def _places(problem: TwoStageLP) -> dict[str, _Place]:
     return places | {name: ("h", i, 0) for i, name in enumerate(rows)}
 
 
-def _matched(table: Table, known: Names, variables: Counter[str]) -> dict[str, int]:
+def _matched(table: Table, known: Names, variables: list[str]) -> dict[str, int]:
     """The table's column for each of the problem's names."""
     spellings, columns = list(known.exact), dict[str, int]()
     for column, name in enumerate(table.names):
@@ -80,8 +79,6 @@ def _matched(table: Table, known: Names, variables: Counter[str]) -> dict[str, i
             raise table.source.error(
                 table.header_line, f"two columns give {shown(name)} a distribution; keep one"
             )
-        if variables[spellings[index]] > 1:
-            raise table.source.error(table.header_line, f"several random variables are named {shown(name)}")
         columns[spellings[index]] = column
     if not columns:
         raise table.source.error(

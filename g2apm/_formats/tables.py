@@ -15,7 +15,7 @@ from ..core.types import Floats
 from ..core.variables import scenarios
 from .cells import Row, Spelling, find_delimiter, is_numeric, rows_of
 from .names import Names, fold
-from .probabilities import check_table_size, checked_probability, rescaled
+from .probabilities import check_table_size, checked_probability, is_within_limits, rescaled
 from .text import PathLike, Source, read_source, shown
 
 _SAMPLE_ROWS = 200
@@ -26,6 +26,7 @@ _LABEL_HEADER = re.compile(
     r"(?:scenario|scen|sample)(?:[ _]?(?:id|name|no\.?|number))?"
 )
 _DATE = re.compile(r"\d{1,4}[-/.](?:\d{1,2}|[a-z]{3})(?:[-/.]\d{1,4}|$)|\d{1,2}:\d\d", re.IGNORECASE)
+_WHOLE = re.compile(r"\d+(?:[.,]0)?")
 _NUMBER_WITH_UNIT = re.compile(r"\W{0,3}\d[\d.,]*\s?\D{0,5}")
 _MISSING = ("na", "n/a", "#n/a", "nan", "null", "none", "-", "?", "inf", "-inf")
 _TOTAL = re.compile(r"(?:grand |sub)?totals?:?|sum", re.IGNORECASE)
@@ -73,21 +74,71 @@ def read_table(path: PathLike, wanted: Names) -> Table:
         fault = "two columns hold probabilities; keep one" if data else "no column holds numbers"
         raise source.error(header_line, fault)
     spelling = Spelling(source, delimiter, (cells[c] for _, cells in sample for c in kept if c < len(cells)))
-    parts, count = [], 0
-    for lines, columns in _chunks(source, chain(sample, rows), len(names)):
-        count += len(lines)
-        check_table_size(count, count * len(kept), source.where(lines[-1]))
-        for column in set(range(len(names))) - set(kept):
-            _refuse_summary(source, lines, columns[column])
-        parts.append(np.column_stack([spelling.numbers(columns[c], lines, names[c]) for c in data + weights]))
-        for row in (parts[-1][:, -1].argmin(), parts[-1][:, -1].argmax()) if weights else ():
-            checked_probability(parts[-1][row, -1], source, lines[row])
-    values = np.concatenate(parts)
+    columns = data + weights
+    values = _plain_values(source, delimiter, spelling, sample[0][0], len(names), columns)
+    if values is None or (weights and values[:, -1].min() < 0):
+        values = _checked_values(source, chain(sample, rows), spelling, names, columns, bool(weights))
     probabilities = None
     if weights:
         probabilities = rescaled(values[:, -1], f"column {shown(names[weights[0]])}", source, header_line)
-        values = np.ascontiguousarray(values[:, :-1])
-    return Table(source, header_line, [names[column] for column in data], values, probabilities)
+    return Table(
+        source,
+        header_line,
+        [names[column] for column in data],
+        np.ascontiguousarray(values[:, : len(data)]),
+        probabilities,
+    )
+
+
+def _plain_values(
+    source: Source, delimiter: str | None, spelling: Spelling, first_line: int, width: int, columns: list[int]
+) -> Floats | None:
+    """Read a regular table in compiled code. None leaves anything doubtful to `_checked_values`."""
+    body = source.text.split("\n", first_line - 1)[-1]
+    delimiter, count = delimiter or "\t", body.count("\n") + 1
+    plain = spelling.with_points(body, delimiter)
+    if plain is None or '"' in body or not is_within_limits(count, count * width):
+        return None
+    if len(columns) < width and any(word in body.lower() for word in ("total", "sum", *_AVERAGE)):
+        return None
+    try:
+        lines = Source(source.name, plain).lines()
+        # Asking for the last column too makes a short row an error, so that the count below finds long ones.
+        ignored = {} if width - 1 in columns else {width - 1: len}
+        values = np.loadtxt(
+            lines,
+            delimiter=delimiter,
+            comments=None,
+            usecols=[*columns, *ignored],
+            converters=ignored,
+            ndmin=2,
+        )
+    except ValueError:
+        return None
+    regular = body.count(delimiter) == len(values) * (width - 1) and np.isfinite(values).all()
+    return values[:, : len(columns)] if regular else None
+
+
+def _checked_values(
+    source: Source,
+    rows: Iterator[Row],
+    spelling: Spelling,
+    names: list[str],
+    columns: list[int],
+    weighted: bool,
+) -> Floats:
+    """Read the columns, the last of which may hold probabilities, and name the line of any fault."""
+    parts, count = [], 0
+    for lines, cells in _chunks(source, rows, len(names)):
+        count += len(lines)
+        check_table_size(count, count * len(columns), source.where(lines[-1]))
+        for label in set(range(len(names))) - set(columns):
+            _refuse_summary(source, lines, cells[label])
+        parts.append(np.column_stack([spelling.numbers(cells[c], lines, names[c]) for c in columns]))
+        if weighted:
+            least = int(parts[-1][:, -1].argmin())
+            checked_probability(parts[-1][least, -1], source, lines[least])
+    return np.concatenate(parts)
 
 
 def _is_data(cells: list[str]) -> bool:
@@ -134,7 +185,7 @@ def _only_labels(source: Source, line: int, name: str, sample: list[Row], column
     if not cells:
         return named_as_label
     if any(map(is_numeric, cells)):
-        whole = all(cell.isdigit() or not is_numeric(cell) for cell in cells)
+        whole = all(_WHOLE.fullmatch(cell) or not is_numeric(cell) for cell in cells)
         is_index = named_as_label and whole and len(set(cells)) == len(cells)
         if not name and not (is_index and not any(any(row[:column]) for _, row in sample)):
             raise source.error(line, f"column {column + 1} holds numbers but has no name")

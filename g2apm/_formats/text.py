@@ -93,7 +93,12 @@ def read_source(path: PathLike) -> Source:
     if "\r" in text:
         text = _LINE_END.sub("\n", text)
     # Ctrl-Z ends a DOS file, and files joined end to end keep their byte-order marks.
-    source = Source(name, text.rstrip("\x1a\x00 \n").replace("\ufeff", "").replace("\u200b", ""))
+    text = text.rstrip("\x1a\x00 \n").replace("\ufeff", "")
+    # Text copied from a web page brings invisible spaces, and perhaps a code fence.
+    text = text.replace("\u200b", "").replace("\u00a0", " ")
+    if text.startswith("```") and text.endswith("\n```"):
+        text = text[text.index("\n") : -len("\n```")]
+    source = Source(name, text)
     if not source.text:
         raise source.error(None, "the file is empty")
     if control := _CONTROL_CHARACTER.search(source.text):

@@ -161,7 +161,8 @@ def test_conventions_on_which_solvers_differ_are_announced(tmp_path):
 
 def test_an_explicit_time_file_may_interleave_the_stages(tmp_path):
     core = CORE.replace(" L  SHELF\n G  DEMAND", " G  DEMAND\n L  SHELF")
-    time = "TIME\nPERIODS EXPLICIT\n A\n B\nROWS\n COST A\n DEMAND B\n SHELF A\n TRUCK B\nCOLUMNS\n BUY B\n STOCK A\nENDATA"
+    rows = "ROWS\n COST A\n DEMAND B\n SHELF A\n TRUCK B\n"
+    time = f"TIME\nPERIODS EXPLICIT\n A\n B\n{rows}COLUMNS\n BUY B\n STOCK A\nENDATA"
     assert extensive_optimum(read_shop(tmp_path, core=core, time=time)) == pytest.approx(9)
     with pytest.raises(g2apm.FormatError, match="no period is given for row 'TRUCK'"):
         read_shop(tmp_path, core=core, time=time.replace(" TRUCK B\n", ""))

@@ -77,6 +77,7 @@ def test_files_of_other_solvers(read, content, encoding):
         "x = 4\ny[1,2] = 5.0D-01\nz = 0",
         "\tvalue\tvariable\tdual\n0\t4\tx\t1\n1\t0.5\ty[1,2]\t1\n2\t0\tz\t1",
         "z;x;y[1,2]\n0;4;0,5",
+        "value;name\n4;x\n0,5;y[1,2]\n0;z",
         ";z;x;y[1,2]\n0;0;4;0,5",
         json.dumps(DECISION),
         json.dumps([{"name": name, "value": value} for name, value in DECISION.items()]),
@@ -113,6 +114,7 @@ def test_second_stage_values_are_passed_over_and_unknown_names_are_not(read):
     [
         ("x,4\nX,5", "line 2: 'X' is given twice"),
         ("x,4\nz,", "line 2: the cell of 'z' is empty"),
+        ("name,value\nx,n/a\nz,1", "line 2: 'x' holds 'n/a'"),
         ("x,4\nz,nan", "line 2: 'z' holds 'nan'"),
         ("x,4,5\nz,0", "line 1: expected a name and a value"),
         ("x,z\n1,2\n3,4", "line 3: expected one row of values"),
