@@ -41,6 +41,21 @@ def _parser() -> argparse.ArgumentParser:
 
     command(commands.info, "show a problem's sizes and random variables")
 
+    certify = command(commands.certify, "judge another solver's decision and claims")
+    certify.add_argument(
+        "--solution", metavar="FILE", help="from HiGHS, SCIP, Gurobi or CPLEX, or CSV or JSON"
+    )
+    certify.add_argument(
+        "--ignore-unknown", action="store_true", help="pass over names that the problem lacks"
+    )
+    for claim, meaning in commands.CLAIMS.items():
+        certify.add_argument(f"--{claim}", type=float, help=meaning)
+    add_solver_flags(certify)
+
+    study = command(commands.study, "find the values of the stochastic solution and of perfect information")
+    add_solver_flags(study)
+    study.add_argument("--plot", metavar="FILE", help="draw the distribution of cost (.png, .svg or .pdf)")
+
     convert = command(commands.convert, "write a problem as SMPS, or its extensive form as MPS")
     convert.add_argument(
         "target", metavar="TARGET", help="a folder for SMPS files, or a name that ends in .mps"

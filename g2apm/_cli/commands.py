@@ -6,10 +6,18 @@ import warnings
 from argparse import Namespace
 from pathlib import Path
 
+from ..core import plotting
 from ..core.command import DONE, NEGATIVE, show, solver_keywords
 from ..core.errors import InputError, InputWarning
+from ..core.report import Claim, Verdict
 from ..core.result import Status
 from .problems import load_problem
+
+CLAIMS = {
+    "value": "the claimed objective at the decision (default: the file's)",
+    "lower": "a claimed lower bound on the optimum",
+    "upper": "a claimed upper bound on the optimum",
+}
 
 
 def solve(arguments: Namespace) -> int:
@@ -17,8 +25,6 @@ def solve(arguments: Namespace) -> int:
 
     problem = load_problem(arguments)
     if arguments.plot is not None:
-        from ..core import plotting
-
         plotting.picture_format(arguments.plot)
     with solver_keywords(arguments) as keywords:
         result = solve(problem, split_blocks=not arguments.no_split_blocks, **keywords)
@@ -26,6 +32,48 @@ def solve(arguments: Namespace) -> int:
     if arguments.plot is not None:
         plotting.save_figure(plotting.convergence(result), arguments.plot)
     return DONE if result.status == Status.OPTIMAL else NEGATIVE
+
+
+def certify(arguments: Namespace) -> int:
+    from .._certification.certify import certify
+    from .._formats.equivalents import risk_as_rows
+    from .._formats.solutions import read_solution
+
+    problem, x = load_problem(arguments), None
+    claims = {name: claim for name in CLAIMS if (claim := getattr(arguments, name)) is not None}
+    if arguments.solution is not None:
+        solution, written = read_solution(arguments.solution), risk_as_rows(problem)
+        others = (*written.x_names[len(problem.x_names) :], *written.y_names)
+        x = solution.decision(problem.x_names, others, ignore_unknown=arguments.ignore_unknown)
+        claims = solution.claims | claims
+    elif not claims or "value" in claims:
+        raise InputError("Give a decision with --solution FILE, or bounds to judge with --lower and --upper.")
+    with solver_keywords(arguments) as keywords:
+        report = certify(problem, x, **claims, **keywords)
+    show(report, arguments)
+    confirmed = all(claim == Claim.CONFIRMED for claim in report.claims.values())
+    return DONE if confirmed and (x is None or report.verdict == Verdict.OPTIMAL) else NEGATIVE
+
+
+def study(arguments: Namespace) -> int:
+    from .._certification.study import study
+
+    problem = load_problem(arguments)
+    if arguments.plot is not None:
+        plotting.picture_format(arguments.plot)
+    with solver_keywords(arguments) as keywords:
+        found = study(problem, **keywords)
+    show(found, arguments)
+    if arguments.plot is not None:
+        from ..plots import cost_distribution
+
+        if found.costs is None:
+            warnings.warn(
+                f"{arguments.plot} is not drawn: there is no distribution of cost.", InputWarning, 1
+            )
+            return NEGATIVE
+        plotting.save_figure(cost_distribution(found), arguments.plot)
+    return DONE if found.result.status == Status.OPTIMAL else NEGATIVE
 
 
 def info(arguments: Namespace) -> int:

@@ -1,9 +1,10 @@
-"""Pictures of results, partitions and fans. Each function draws on `ax`, or a new figure, and returns the figure.
+"""Pictures of bounds, partitions, fans and costs, which need the "plot" extra.
 
-They need the "plot" extra.
+Each function draws on `ax`, or on a new figure, and returns the figure.
 """
 
 from ..core.plotting import convergence
+from ._costs import cost_distribution
 from ._regions import normal_fan, partition
 
-__all__ = ["convergence", "normal_fan", "partition"]
+__all__ = ["convergence", "cost_distribution", "normal_fan", "partition"]

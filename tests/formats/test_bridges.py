@@ -83,6 +83,15 @@ def test_the_farmer_in_pyomo(random):
     assert m.yields["corn"].value == 3
 
 
+@pytest.mark.parametrize("farmer", [cvxpy_farmer, pyomo_farmer])
+def test_the_farmer_has_the_textbook_values(farmer):
+    study = g2apm.study(farmer())
+    assert list(study.result.values.values()) == pytest.approx([170, 80, 250], abs=0.01)
+    for bracket, value in [(study.result.bracket, 108_390), (study.evpi, 7_015.56), (study.vss, 1_150)]:
+        assert bracket.lower - 0.005 <= value <= bracket.upper + 0.005
+        assert bracket.gap < 0.25
+
+
 @pytest.mark.parametrize("suffix", ["mps", "lp"])
 @pytest.mark.parametrize("rewritten_by_highs", [False, True])
 def test_the_farmer_from_a_file(tmp_path, suffix, rewritten_by_highs):

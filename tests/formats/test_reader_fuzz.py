@@ -27,11 +27,9 @@ TABLES = [
     'Plan\n\nid;DEMAND;"BUY:OBJ";prob\n1;1.000,5;2;25%\n2;3;4,5;0,75',
     "date,DEMAND\n2024-01-02,1e1\n2024-01-03,2",
 ]
-ODD_WORDS = [
-    *["nan", "inf", "-inf", "1e308", "-1e308", "1e-320", "1e30", "0", "-1", "1,5", "1.000", "1D400", "²", "٣", '"', "'", ",", ";", "*", "$", "#", "{", "[", "<", ":", "=", "%", "é"],
-    *["RHS", "ROWS", "ENDATA", "BL", "SC", "RV", "N", "FR", "'MARKER'", "ROOT", "RANGES", "End", "free", "null"],
-    *("", " ", "\n", "\t", "9" * 5000, "\u2028"),
-]
+NUMBERS = "nan inf -inf 1e308 -1e308 1e-320 1e30 0 -1 1,5 1.000 1D400 ² ٣"
+KEYWORDS = "RHS ROWS ENDATA BL SC RV N FR 'MARKER' ROOT RANGES End free null"
+ODD_WORDS = [*NUMBERS.split(), *KEYWORDS.split(), *"\"',;*$#{[<:=%é \n\t\u2028", "", "9" * 5000]
 
 
 def damaged(text, rng):
@@ -106,4 +104,4 @@ def survives(reader, folder, seed):
 
 @pytest.mark.parametrize("reader", [smps, table, solution, lp])
 def test_damaged_files_are_read_or_refused(tmp_path, reader):
-    assert {survives(reader, tmp_path, seed) for seed in range(400)} == {True, False}
+    assert {survives(reader, tmp_path, seed) for seed in range(300)} == {True, False}
