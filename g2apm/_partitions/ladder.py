@@ -2,22 +2,31 @@
 
 import importlib
 from collections.abc import Collection, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
 
 from .._model.block import Block
 from ..core.errors import UnsupportedError
+from ..core.laws import Finite, Normal, Uniform
+from ..core.polytope_law import UniformPolytope
 from .oracle import Oracle, Resources
 
-# Each rung is imported only when the search reaches it.
-_RUNGS = (
-    ("finite", "FiniteOracle"),
-    ("uniform", "UniformOracle"),
-    ("gaussian", "GaussianOracle"),
-)
-
-
-def _rungs() -> Iterator[type[Oracle]]:
-    for module, name in _RUNGS:
-        yield getattr(importlib.import_module(f".{module}", __package__), name)
+# Each rung's module is imported only for a block that may need it.
+_RUNGS = {
+    "finite": "FiniteOracle",
+    "uniform": "UniformOracle",
+    "gaussian": "GaussianOracle",
+    "scalar": "ScalarOracle",
+    "mixture": "ConditionedOracle",
+    "convolution": "FormOracle",
+    "boxes": "BoxOracle",
+    "secondary": "SecondaryOracle",
+    "cost_boxes": "CostBoxOracle",
+}
+_MIXTURES = ("mixture", "secondary", "cost_boxes")  # these choose an oracle for each of their parts
+_FEW_OUTCOMES = 32  # with more, one convolution or one search over boxes beats an exact oracle for each
 
 
 def choose_oracle(
@@ -25,14 +34,68 @@ def choose_oracle(
 ) -> Oracle:
     """The strongest affordable oracle that is not `spent`, or an UnsupportedError that says why none fits.
 
-    Method "g2apm" needs one that can refine, and "boxes" asks for boxes wherever the block is random.
+    Method "g2apm" needs one that can refine, and "boxes" asks for boxes wherever T or h is random.
     """
     obstacles = []
-    for rung in _rungs():
-        if rung in spent or (method == "g2apm" and not rung.refinable):
+    for module in _candidates(block, method):
+        rung: Any = getattr(importlib.import_module(f".{module}", __package__), _RUNGS[module])
+        if rung in spent:
             continue
         obstacle = rung.obstacle(block)
         if obstacle is None:
-            return rung(block, resources)
+            # Conditioning that is a matter of choice pays only if it makes the bounds exact.
+            inner = "g2apm" if block.fixed_recourse else method
+            extra = [partial(choose_oracle, resources=resources, method=inner)] if module in _MIXTURES else []
+            try:
+                oracle: Oracle = rung(block, resources, *extra)
+            except UnsupportedError as error:
+                obstacle = str(error)
+            else:
+                if oracle.refinable or method != "g2apm":
+                    return oracle
+                obstacle = f"there is no common refinement for {oracle.description}"
         obstacles.append(obstacle)
-    raise UnsupportedError("; ".join(dict.fromkeys(obstacles)))
+    raise UnsupportedError(_reason(obstacles, method))
+
+
+def _candidates(block: Block, method: str) -> Iterator[str]:
+    """The rungs that the kinds of the block's laws allow, strongest first."""
+    factors = block.space.factors
+    finite = [factor for factor in factors if isinstance(factor.law, Finite)]
+    forced = method == "boxes" and (block.T.is_random or block.h.is_random)
+    if len(finite) == len(factors) and not (forced and block.fixed_recourse):
+        yield "finite"
+    if not block.fixed_recourse:
+        in_recourse = np.union1d(block.q.random_variables, block.W.random_variables)
+        if any(np.isin(factor.positions, in_recourse).any() for factor in finite):
+            yield "mixture"
+        else:
+            yield "secondary"
+            if method != "g2apm":
+                yield "cost_boxes"
+        return
+    if not forced and len(finite) < len(factors):
+        if all(isinstance(factor.law, Uniform | UniformPolytope) for factor in factors):
+            yield "uniform"
+        elif all(isinstance(factor.law, Normal) for factor in factors):
+            yield "gaussian"
+        elif block.space.dimension == 1:
+            yield "scalar"
+    outcomes = np.prod([float(len(factor.law)) for factor in finite if isinstance(factor.law, Finite)])
+    mixed = not forced and 0 < len(finite) < len(factors)
+    if mixed and outcomes <= _FEW_OUTCOMES:
+        yield "mixture"
+    if method != "g2apm":
+        yield from ("boxes",) if forced else ("convolution", "boxes")
+    if mixed and outcomes > _FEW_OUTCOMES:
+        yield "mixture"
+
+
+def _reason(obstacles: list[str], method: str) -> str:
+    """The first and the last obstacle tell the story: why nothing exact fits, and why boxes do not."""
+    if not obstacles:
+        if method == "g2apm":
+            return "several variables that are not all uniform or all normal meet in one block, so its cells have no exact moments"
+        return "every deterministic method that fits has reached its limit"
+    telling = [obstacle for obstacle in obstacles if "more than one linear form" not in obstacle] or obstacles
+    return ", and ".join(dict.fromkeys((telling[0], telling[-1])))

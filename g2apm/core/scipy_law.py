@@ -19,7 +19,7 @@ from .laws import Discrete, Law, ScalarLaw, ScalarNormal, Uniform
 from .tails import Tail, TailIntegral, power_tail
 from .types import Floats
 
-MAX_ATOMS = 2_000_000
+MAX_ATOMS = 1_100_000
 WORST_ERROR = 1e-7  # of a mean or a moment, relative to its size
 _LEVELS = np.array([0.4, 0.3, 0.2, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6])
 _NEW_NAMES = {"sf": "ccdf", "ppf": "icdf", "isf": "iccdf"}
@@ -218,63 +218,71 @@ class _Along:
 
 
 class LatticeLaw(_ScipyLaw):
-    """Atoms one apart, with an infinite support. Those that matter are tabled; the rest is fitted."""
+    """Atoms one apart, too many to list. Those that matter are tabled, and a power law is fitted to the rest."""
 
     def __init__(self, source: _Source, low: float, high: float) -> None:
         super().__init__(source, low, high)
         self._median = source("ppf", [0.5]).item()
         self._atoms, weights = self._table(1)
-        self._masses = np.append(0.0, np.cumsum(weights))
-        self._sums = np.append(0.0, np.cumsum(weights * self._atoms))
         self.moment([1])
+        mass, total = (self._rest(self._atoms, weights, 0, power)[0] for power in (0, 1))
+        self._masses = np.cumsum(np.append(mass, weights))
+        self._sums = np.cumsum(np.append(total, weights * self._atoms))
 
     def _table(self, power: int) -> tuple[Floats, Floats]:
+        first, last = np.round([self._low - self._median, self._high - self._median])
         reach = 64
         while True:
-            atoms = np.arange(
-                max(self._low - self._median, -reach), min(self._high - self._median, reach) + 1
-            )
-            weights = _atom_weights(self._source, self._median + atoms)
-            terms = weights * (np.abs(atoms) + 1) ** power
-            outer = terms[np.abs(atoms) > reach * 0.9].sum()
-            if (outer <= 1e-18 * terms.sum() and weights.sum() > 1 - 1e-7) or 4 * reach > MAX_ATOMS:
-                break
+            steps = np.arange(max(first, -reach), min(last, reach) + 1)
+            atoms = np.clip(self._median + steps, self._low, self._high)
+            weights = _atom_weights(self._source, atoms)
+            terms = weights * (np.abs(steps) + 1) ** power
+            if terms[np.abs(steps) > reach * 0.9].sum() <= 1e-18 * terms.sum() and weights.sum() > 1 - 1e-7:
+                return atoms, weights / weights.sum()
             reach *= 2
+            if 2 * reach > MAX_ATOMS:
+                break
         if weights.sum() < 1 - 1e-4:
             raise SizeError(
-                f"from_scipy: {self} has no finite mean, or spreads over more than {MAX_ATOMS // 2:,} values. "
+                f"from_scipy: {self} has no finite mean, or spreads over more than {reach:,} values. "
                 "Use a continuous law in its place."
             )
-        return self._median + atoms, weights / max(weights.sum(), 1.0)
+        return atoms, weights
+
+    def _rest(self, atoms: Floats, weights: Floats, end: int, power: int) -> tuple[float, float]:
+        """What lies beyond the table's first (0) or last (-1) atom adds to a moment, and the doubt in that."""
+        last, side = atoms[end], 1.0 if end else -1.0
+        if abs(last - (self._high if end else self._low)) < 0.5 or weights[end] * abs(last) ** power < 1e-25:
+            return 0.0, 0.0
+
+        def density(steps: Floats) -> Floats:
+            return _atom_weights(self._source, self._median + side * np.round(steps))
+
+        rest, _, doubt = power_tail(density, abs(last - self._median), power)
+        # The integral starts at the last atom, half of which it counts again.
+        return float((rest - weights[end] / 2) * last**power), float(doubt * abs(last) ** power)
 
     def _integrate(self, power: int) -> tuple[float, float, float]:
         atoms, weights = self._table(power)
-        terms = weights * atoms**power
-        value, size, error = float(terms.sum()), float(np.abs(terms).sum()), 0.0
-        for side, last, end in ((-1.0, atoms[0], self._low), (1.0, atoms[-1], self._high)):
-            if last != end:
-                density = _Along(self._source, self._median, side, "pmf")
-                rest, _, doubt = power_tail(density, abs(last - self._median), power)
-                rest, doubt = rest * last**power, doubt * abs(last) ** power
-                # The integral starts at the last atom, half of which it counts again.
-                value += rest - terms[0 if side < 0 else -1] / 2
-                size, error = size + abs(rest), error + doubt
-                if power == 1:
-                    self.error += abs(rest) + doubt
-        return value, size, error
+        rests, doubts = np.transpose([self._rest(atoms, weights, end, power) for end in (0, -1)])
+        terms = np.append(weights * atoms**power, rests)
+        if power == 1:
+            self.error = float(doubts.sum())
+        return float(terms.sum()), float(np.abs(terms).sum()), float(doubts.sum())
+
+    def _up_to(self, sums: Floats, total: float, points: Any) -> Floats:
+        tabled = sums[np.searchsorted(self._atoms, points, side="right")]
+        return np.where(np.isfinite(points), tabled, np.where(np.less(points, 0), 0.0, total))
 
     def cdf(self, points: Any) -> Floats:
-        tabled = self._masses[np.searchsorted(self._atoms, points, side="right")]
-        return np.where(np.greater(points, self._atoms[-1]), 1.0, np.minimum(tabled, 1.0))
+        return np.minimum(self._up_to(self._masses, 1.0, points), 1.0)
 
     def quantile(self, levels: Any) -> Floats:
-        return np.asarray(
-            self._atoms[np.minimum(np.searchsorted(self._masses[1:], levels), len(self._atoms) - 1)]
-        )
+        places = np.searchsorted(self._masses[1:], levels)
+        return np.asarray(self._atoms[np.minimum(places, len(self._atoms) - 1)])
 
     def partial_mean(self, points: Any) -> Floats:
-        tabled = self._sums[np.searchsorted(self._atoms, points, side="right")]
-        return np.where(np.greater(points, self._atoms[-1]), self._moments[1], tabled)
+        return self._up_to(self._sums, self._moments[1], points)
 
 
 def _atom_weights(source: _Source, atoms: Floats) -> Floats:
