@@ -53,6 +53,11 @@ def law_moments(law: Law, components: Ints, exponents: Ints, center: Floats, rad
     return matrix @ np.array([law.moment(row) for row in full.tolist()])
 
 
+def uniform_moments(exponents: Ints) -> Floats:
+    """Of the uniform law on [-1, 1]^n."""
+    return np.where(exponents % 2, 0.0, 1 / (exponents + 1)).prod(axis=1)
+
+
 def table_moments(points: Floats, probabilities: Floats, exponents: Ints) -> Floats:
     moments = np.zeros(len(exponents))
     for start in range(0, len(points), _TABLE_ROWS):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import defaultdict
 
@@ -138,7 +139,7 @@ def _hull(coefficients: list[float], low: float, high: float) -> list[float]:
     roots = _real_parts_of_roots(coefficients)
     marks = sorted({low, high, *(t for t in roots if low < t < high)})
     allowed = {t for t in marks if _value_upward(coefficients, t) >= 0}
-    for start, end in zip(marks, marks[1:], strict=False):
+    for start, end in itertools.pairwise(marks):
         if _value_upward(coefficients, (start + end) / 2) >= 0:
             allowed |= {start, end}
     # A computed root can miss a touching point by more than the allowance, so look at peaks too.

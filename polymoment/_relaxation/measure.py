@@ -30,6 +30,14 @@ if TYPE_CHECKING:
 Polynomials = Sequence[Polynomial] | PolynomialSet
 
 
+def require_room(variables: int, order: int) -> None:
+    """Refuse a dense relaxation that even a first-order solver could not hold."""
+    moments = count_monomials(variables, 2 * order)
+    # Beside the solver's own data, each moment has a row of exponents.
+    matrix = Cones(semidefinite=(count_monomials(variables, order),))
+    require_memory("scs", moments, matrix, extra=32 * moments * variables)
+
+
 class Measure:
     """A measure on R^n. Each moment becomes a variable of the relaxation when it is first used.
 
@@ -151,9 +159,7 @@ class Measure:
         localized on the first clique that holds its variables. The mass is left free.
         """
         groups = [range(self.variables)] if cliques is None else cliques
-        widest = max(map(len, groups))
-        largest = Cones(semidefinite=(count_monomials(widest, order),))
-        require_memory("scs", count_monomials(widest, 2 * order), largest)
+        require_room(max(map(len, groups)), order)
         added = []
         for clique in groups:
             basis = monomials_in(clique, self.variables, order)

@@ -88,11 +88,20 @@ class Certificate:
 
 
 class MinorantProgram:
-    """The relaxation that bounds an objective from below on a region, by a constant or a `Target`."""
+    """The relaxation that bounds an objective from below on a region, by a constant or a `Target`.
+
+    `addend` is a further part of the objective that is already a polynomial in u.
+    """
 
     def __init__(
-        self, objective: Polynomial, region: Region, scheme: Scheme, target: Target | None = None
+        self,
+        objective: Polynomial,
+        region: Region,
+        scheme: Scheme,
+        target: Target | None = None,
+        addend: Polynomial | float = 0.0,
     ) -> None:
+        self.addend = addend
         self.objective, self.region, self.scheme, self.target = objective, region, scheme, target
         self.relaxation = Relaxation(chebyshev=bool(scheme.chebyshev))
         self.measure = self.relaxation.measure(region.variables, radius=np.where(region.bounded, 1, np.inf))
@@ -103,7 +112,7 @@ class MinorantProgram:
         self._multipliers = self.measure.support(
             scheme.order, self._products, equalities.take(self._equalities), cliques
         )
-        cost = self.measure.integral(objective.rescaled(region.center, region.radius))
+        cost = self.measure.integral(objective.rescaled(region.center, region.radius) + addend)
         self.relaxation.minimize(cost + self._fix_marginal())
 
     def _fix_marginal(self) -> Affine:
@@ -132,7 +141,7 @@ class MinorantProgram:
         if not (inexact and worth_retry and first.solution.error > _RETRY_ERROR):
             return first
         other = MinorantProgram(
-            self.objective, self.region, replace(self.scheme, chebyshev=True), self.target
+            self.objective, self.region, replace(self.scheme, chebyshev=True), self.target, self.addend
         )
         left = max(settings.time_limit - (time.monotonic() - started), 0.0)
         return max(first, other.solve(replace(settings, time_limit=left)), key=lambda found: found.integral)

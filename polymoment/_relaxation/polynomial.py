@@ -274,6 +274,11 @@ class PolynomialSet:
         owners, exponents = moved.exponents[:, -1], moved.exponents[:, :-1]
         return PolynomialSet(owners, exponents, moved.coefficients, self.size)
 
+    def embedded(self, columns: ArrayLike, variables: int) -> PolynomialSet:
+        table = np.zeros((len(self.exponents), variables), dtype=EXPONENT)
+        table[:, np.asarray(columns, dtype=int)] = self.exponents
+        return PolynomialSet(self.owners, table, self.coefficients, self.size)
+
     def restricted(self, columns: ArrayLike) -> PolynomialSet:
         exponents = self.exponents[:, np.asarray(columns, dtype=int)]
         return PolynomialSet(self.owners, exponents, self.coefficients, self.size)

@@ -15,6 +15,11 @@ from polymoment._relaxation.polynomial import Polynomial, PolynomialSet
 EPSILON = float(np.finfo(float).eps)
 
 
+def center_and_radius(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    center = (lower + upper) / 2
+    return center, np.maximum(upper - center, center - lower)
+
+
 @dataclass(frozen=True, eq=False)
 class Region:
     """The points z of a box with g(z) >= 0 and h(z) = 0. Relaxations work in u: z = center + radius * u.
@@ -45,13 +50,17 @@ class Region:
 
     @cached_property
     def center(self) -> Floats:
-        low, high = (np.where(self.bounded, end, self.origin) for end in (self.lower, self.upper))
-        return (low + high) / 2
+        return center_and_radius(*self._finite_ends)[0]
 
     @cached_property
     def radius(self) -> Floats:
-        reach = np.maximum(self.upper - self.center, self.center - self.lower)
-        return np.where(self.bounded, reach, self.unit)
+        return np.where(self.bounded, center_and_radius(*self._finite_ends)[1], self.unit)
+
+    @property
+    def _finite_ends(self) -> tuple[Floats, Floats]:
+        return np.where(self.bounded, self.lower, self.origin), np.where(
+            self.bounded, self.upper, self.origin
+        )
 
     @cached_property
     def free(self) -> Ints:
@@ -75,6 +84,11 @@ class Region:
         """A polynomial in u as one in z."""
         radius = np.where(self.radius > 0, self.radius, 1.0)
         return polynomial.rescaled(-self.center / radius, 1 / radius)
+
+    def rebased(self, polynomial: Polynomial, other: Region) -> Polynomial:
+        """A polynomial in this region's u as one in another's."""
+        radius = np.where(self.radius > 0, self.radius, 1.0)
+        return polynomial.rescaled((other.center - self.center) / radius, other.radius / radius)
 
     def rounding(self, polynomials: PolynomialSet) -> Floats:
         """How far rounding in the change of variables can move each polynomial on the box."""

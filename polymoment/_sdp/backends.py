@@ -49,9 +49,9 @@ def memory_needed(backend: str, variables: int, cones: Cones) -> int:
     return first_order
 
 
-def require_memory(backend: str, variables: int, cones: Cones) -> None:
+def require_memory(backend: str, variables: int, cones: Cones, extra: int = 0) -> None:
     """Refuse a program that cannot fit, before anything is allocated for it."""
-    needed = memory_needed(backend, variables, cones)
+    needed = memory_needed(backend, variables, cones) + extra
     if needed > MAX_MEMORY:
         raise SizeError(
             f"A relaxation with {variables:,} moments and a largest matrix of side "

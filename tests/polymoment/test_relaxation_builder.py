@@ -1,5 +1,6 @@
 """The builder and its parts, against closed forms."""
 
+import itertools
 import math
 
 import numpy as np
@@ -210,7 +211,7 @@ def test_no_feasible_point_leaves_the_box(seed):
 
 def test_cliques_of_a_chain():
     x = symbols(5)
-    chain = Polynomial.total([a * b for a, b in zip(x, x[1:], strict=False)])
+    chain = Polynomial.total([a * b for a, b in itertools.pairwise(x)])
     assert correlative_cliques(chain) == [[0, 1], [1, 2], [2, 3], [3, 4]]
 
 

@@ -1,0 +1,125 @@
+"""The first stage on a box: a measure on its feasible points, and the minimum of a surrogate."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from g2apm.core.tracker import Clock
+from g2apm.core.types import Floats
+from polymoment._recourse.estimates import Weighting
+from polymoment._relaxation import (
+    Certificate,
+    MinorantProgram,
+    Polynomial,
+    PolynomialSet,
+    Region,
+    RegionSearch,
+    Scheme,
+    count_monomials,
+    monomials,
+)
+from polymoment._relaxation.expectations import table_moments, uniform_moments
+from polymoment._sdp import Settings
+from polymoment._tuning import least_order
+
+# Feasibility cuts are slightly loose, so candidates keep this far inside them, relative to the first box.
+_CUT_MARGIN = 2e-7
+_PROJECTED_POINTS = 24
+_MAX_RAISED_MOMENTS = 250
+
+
+def even_points(count: int, dimension: int) -> Floats:
+    """Points that fill [-1, 1]^dimension evenly: the multiples of a badly approximable vector."""
+    root = 2.0
+    for _ in range(40):
+        root = (1 + root) ** (1 / (dimension + 1))
+    return 2 * ((0.5 + np.outer(np.arange(count), root ** -np.arange(1.0, dimension + 1))) % 1) - 1
+
+
+def spread_over(box: Region, count: int) -> Weighting:
+    """The uniform measure on the feasible points of a box, sampled unless they seem to fill it."""
+    scaled = even_points(count, box.variables) * (box.radius > 0)
+    inside = np.all(box.inequalities(box.point(scaled)) >= -box.rounding(box.inequalities), axis=1)
+    inside &= np.all(np.abs(box.equalities(box.point(scaled))) <= 1e3 * box.rounding(box.equalities), axis=1)
+    if inside.all():
+        return uniform_moments
+    points = scaled[inside]
+    if len(points) < _PROJECTED_POINTS:
+        search = RegionSearch(Polynomial.constant(0.0, box.variables), box)
+        nearest = filter(None, map(search.nearby, box.point(scaled[:_PROJECTED_POINTS])))
+        points = np.array([*points, *(box.scaled_point(near.point) for near in nearest)])
+    if not len(points):
+        return uniform_moments
+    return partial(table_moments, points, np.full(len(points), 1 / len(points)))
+
+
+def with_cut(box: Region, cut: Polynomial) -> Region:
+    return replace(box, inequalities=box.inequalities.joined(PolynomialSet.of([cut], box.variables)))
+
+
+@dataclass(frozen=True)
+class SurrogateMinimum:
+    """A lower bound on a surrogate over a box, and the best feasible point found with its value."""
+
+    bound: float
+    certificate: Certificate | None
+    x: Floats | None
+    value: float
+
+
+def minimise_surrogate(
+    first: Region,
+    box: Region,
+    cost: Polynomial,
+    recourse: Polynomial,
+    tolerance: float,
+    settings: Settings,
+    hint: Floats | None,
+) -> SurrogateMinimum:
+    """Minimise cost(x) + recourse(u), where u is x scaled to the box.
+
+    `box` has the constraints of `first`, followed by any feasibility cuts. `hint` is a further start.
+    """
+    clock, surrogate = Clock(settings.time_limit), cost + box.unscaled(recourse)
+    least = least_order(max(cost.degree, recourse.degree, box.degree))
+    searches = [RegionSearch(surrogate, region) for region in _candidate_regions(first, box)]
+    best = SurrogateMinimum(-math.inf, None, None, math.inf)
+    for order in (least, least + 1):
+        if order > least and count_monomials(len(box.free), 2 * order) > _MAX_RAISED_MOMENTS:
+            break
+        found = MinorantProgram(cost, box, Scheme(order), addend=recourse).solve(settings)
+        if found.integral > best.bound:
+            best = replace(best, bound=found.integral, certificate=found.certificate())
+        if best.bound == math.inf:
+            break
+        linear, (mean, squares) = monomials(box.variables, 1)[1:][box.free], np.zeros((2, box.variables))
+        mean[box.free], squares[box.free] = found.moments(linear), found.moments(2 * linear)
+        noise = np.sqrt(np.clip(squares - mean**2, 0.0, 1.0)) * np.sign(even_points(4, box.variables)[1:])
+        for start in (box.point(mean), *box.point(mean + noise), *([] if hint is None else [hint])):
+            near = next(filter(None, (search.improve(start, clock) for search in searches)), None)
+            value = (
+                math.inf if near is None else float(cost(near.point) + recourse(box.scaled_point(near.point)))
+            )
+            if near is not None and value < best.value:
+                best = replace(best, x=near.point, value=value)
+            if best.value - best.bound <= tolerance:
+                return best
+    return best
+
+
+def _candidate_regions(first: Region, box: Region) -> list[Region]:
+    """The box with a margin inside its cuts and then, in case that leaves nothing, the box itself."""
+    own = len(first.inequalities)
+    if len(box.inequalities) == own:
+        return [box]
+    cuts = box.inequalities.take(np.arange(own, len(box.inequalities)))
+    slopes = cuts.derivatives(np.arange(box.variables))(box.center).reshape(len(cuts), -1)
+    margins = _CUT_MARGIN * np.abs(slopes) @ first.radius
+    inner = PolynomialSet.of(
+        [cut - float(margin) for cut, margin in zip(cuts, margins, strict=True)], box.variables
+    )
+    return [replace(box, inequalities=first.inequalities.joined(inner)), box]

@@ -1,0 +1,114 @@
+"""What the methods for two-stage programs share: the set-up, the default gap and the last resort."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from g2apm.core.options import Options, as_decision
+from g2apm.core.result import Result, Status
+from g2apm.core.tracker import BoundTracker, Stop
+from g2apm.core.types import Floats
+from g2apm.core.workers import open_workers
+from polymoment._polynomial.problem import violation_message
+from polymoment._problem import names_of
+from polymoment._recourse.estimates import Estimator
+from polymoment._recourse.evaluation import Evaluation, Evaluator
+from polymoment._recourse.sampling import sampled_upper_bound
+from polymoment._recourse.stages import boxed_stages
+from polymoment._relaxation import RegionSearch
+from polymoment._tuning import Tuning
+
+if TYPE_CHECKING:
+    from polymoment._recourse.problem import TwoStageProgram
+
+DEFAULT_RTOL = 1e-5
+#: The default absolute gap, as a share of the objective's range. It matters where the optimum is near 0.
+DEFAULT_ATOL_SHARE = 1e-7
+#: Relaxations and policies that a call computes when the user sets no limit.
+DEFAULT_TASKS = 4_000
+#: The same budget in seconds, for problems whose relaxations are large.
+DEFAULT_SECONDS = 600.0
+
+
+class Search:
+    """One call's tracker, and once `run` has found the boxes, its evaluator."""
+
+    evaluator: Evaluator
+
+    def __init__(self, problem: TwoStageProgram, options: Options, tuning: Tuning, order: int | None) -> None:
+        self.problem, self.tuning, self.order = problem, tuning, order
+        self.tracker = BoundTracker(options, names_of(problem), maximize=problem.maximize)
+        self._unlimited = options.time_limit is None and options.max_iterations is None
+        self.start = None if options.start is None else as_decision(options.start, names_of(problem), "start")
+
+    def run(self, method: Callable[[], Stop], x: Floats | None = None, rtol: float = DEFAULT_RTOL) -> Stop:
+        tracker = self.tracker
+
+        def prepared() -> Stop:
+            tracker.clock.check()
+            stages = boxed_stages(self.problem, tracker.clock, x)
+            tracker.magnitude = stages.magnitude
+            tracker.options = tracker.options.with_default_gap(
+                rtol=rtol, atol=DEFAULT_ATOL_SHARE * stages.magnitude
+            )
+            with open_workers(tracker.options.workers) as pool:
+                self.evaluator = Evaluator(Estimator(stages, self.tuning, pool, tracker.clock), self.order)
+                return method()
+
+        return tracker.run(prepared)
+
+    def tolerance(self, objective: float) -> float:
+        """The gap to aim for, never below what the solvers resolve."""
+        reference = self.tracker.upper if self.tracker.upper < math.inf else objective
+        return max(self.tracker.options.allowed_gap(reference), 1e-10 * self.tracker.magnitude)
+
+    @property
+    def spent(self) -> bool:
+        """Whether the default budget is used up."""
+        tasks, seconds = self.evaluator.estimator.tasks_run, self.tracker.clock.elapsed
+        return self._unlimited and (tasks >= DEFAULT_TASKS or seconds >= DEFAULT_SECONDS)
+
+    def finish(self, status: Status, reason: str, x: Floats | None) -> Stop:
+        """Stop short of the gap, with a sampled upper bound at x if there is no other."""
+        if self.tracker.upper == math.inf and x is not None:
+            reason = sampled_upper_bound(self.evaluator, self.problem._space, x, self.tracker)
+        return (
+            Stop(Status.OPTIMAL, f"The gap is met. {reason}")
+            if self.tracker.converged
+            else Stop(status, reason)
+        )
+
+    def out_of_budget(self, x: Floats | None) -> Stop:
+        reason = "The default budget is spent. Set time_limit or max_iterations to go on."
+        return self.finish(Status.ITERATION_LIMIT, reason, x)
+
+
+def evaluate(
+    problem: TwoStageProgram, x: Floats, options: Options, tuning: Tuning, order: int | None
+) -> Result:
+    options.check_method(("auto",))
+    search = Search(problem, replace(options, start=None), tuning, order)
+    tracker = search.tracker
+
+    def narrow() -> Stop:
+        evaluation = Evaluation(search.evaluator, x, search.evaluator.initial)
+        while True:
+            cells = len(evaluation.parts)
+            refined = evaluation.step(search.tolerance(evaluation.lower))
+            if evaluation.lower == math.inf:
+                return Stop(Status.INFEASIBLE, "At x, the second stage is infeasible on part of the support.")
+            tracker.offer_lower(evaluation.lower)
+            tracker.offer_upper(evaluation.upper, x)
+            tracker.record(x, cells)
+            tracker.check()
+            if not refined:
+                return search.finish(Status.STALLED, "The cells can be refined no further.", x)
+            if search.spent:
+                return search.out_of_budget(x)
+
+    feasible = RegionSearch(problem._first_cost, problem._first.within(x, x)).check(x)
+    stop = search.run(narrow, x) if feasible else Stop(Status.INFEASIBLE, violation_message(problem, x))
+    return tracker.result(Result, stop, "cells")

@@ -1,0 +1,169 @@
+"""A two-stage program as polynomials in z = (x, xi, y), with a box around each part."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from g2apm.core.errors import InputError
+from g2apm.core.expressions import Symbol
+from g2apm.core.result import Status
+from g2apm.core.tracker import Clock, Stop
+from g2apm.core.types import Bools, Floats, Ints
+from polymoment._recourse.cells import Cell
+from polymoment._recourse.policy import PolicyProblem
+from polymoment._relaxation import Polynomial, PolynomialSet, Region, enclosed
+from polymoment._relaxation.expectations import uniform_moments
+
+if TYPE_CHECKING:
+    from polymoment._recourse.problem import TwoStageProgram
+
+
+@dataclass(frozen=True, eq=False)
+class Stages:
+    """A minimising problem.
+
+    Attributes:
+        first: The set of x, in its own variables.
+        second: The second-stage constraints, and a box whose y part holds an optimal recourse
+            wherever there is a feasible one.
+    """
+
+    first_cost: Polynomial
+    first: Region
+    cost: Polynomial
+    second: Region
+    support: Cell
+
+    @cached_property
+    def x(self) -> Ints:
+        return np.arange(self.first.variables)
+
+    @cached_property
+    def xi(self) -> Ints:
+        return len(self.x) + np.arange(len(self.support.lower))
+
+    @cached_property
+    def y(self) -> Ints:
+        return np.arange(len(self.x) + len(self.xi), self.second.variables)
+
+    @cached_property
+    def rows(self) -> PolynomialSet:
+        """The second stage's cost, then its constraints."""
+        cost = PolynomialSet.of([self.cost], self.second.variables)
+        return cost.joined(self.second.inequalities).joined(self.second.equalities)
+
+    @cached_property
+    def linked(self) -> Bools:
+        """The components of x that the second stage sees."""
+        return np.asarray(self.rows.uses[:, self.x].any(axis=0))
+
+    @property
+    def is_linear_in_y(self) -> bool:
+        return bool(self.rows.exponents[:, self.y].sum(axis=1).max(initial=0) <= 1)
+
+    @cached_property
+    def magnitude(self) -> float:
+        """About how much the objective varies over the boxes."""
+        pairs = ((self.first_cost, self.first), (self.cost, self.second))
+        ranges = [cost.rescaled(region.center, region.radius).unit_range() for cost, region in pairs]
+        return sum(high - low for low, high in ranges) or 1.0
+
+    def joint(self, linked: Bools) -> Region:
+        """The second stage with the first-stage constraints that use only these components of x."""
+        added = [
+            own.take(np.flatnonzero(~own.uses[:, ~linked].any(axis=1))).embedded(
+                self.x, self.second.variables
+            )
+            for own in (self.first.inequalities, self.first.equalities)
+        ]
+        return replace(
+            self.second,
+            inequalities=self.second.inequalities.joined(added[0]),
+            equalities=self.second.equalities.joined(added[1]),
+        )
+
+    @cached_property
+    def _linked_joint(self) -> Region:
+        return self.joint(self.linked)
+
+    def over(self, box: Region, cell: Cell) -> Region:
+        """The region of (x, xi, y) for x in a box. Components that play no part are fixed."""
+        ends = (np.where(self.linked, end, box.center) for end in (box.lower, box.upper))
+        return self.boxed(self._linked_joint, *ends, cell)
+
+    def at(self, x: Floats, cell: Cell) -> Region:
+        return self.boxed(self.second, x, x, cell)
+
+    def boxed(self, region: Region, lower: Floats, upper: Floats, cell: Cell) -> Region:
+        return region.within(
+            np.concatenate([lower, cell.lower, self.second.lower[self.y]]),
+            np.concatenate([upper, cell.upper, self.second.upper[self.y]]),
+        )
+
+    def halves(self, cell: Cell) -> tuple[Cell, Cell] | None:
+        """Split a cell along the axis on which the second stage varies most."""
+        region = self.boxed(self.second, self.first.lower, self.first.upper, cell)
+        whole = self.rows.rescaled(self.second.center, self.second.radius)
+        scaled = self.rows.rescaled(region.center, region.radius)
+        shares = np.abs(scaled.coefficients) / np.where(whole.norms > 0, whole.norms, 1.0)[scaled.owners]
+        weights = shares @ scaled.exponents[:, self.xi]
+        splits = (cell.halves(int(axis)) for axis in np.argsort(-weights) if weights[axis] > 0)
+        return next(filter(None, splits), None)
+
+
+def boxed_stages(problem: TwoStageProgram, clock: Clock, x: Floats | None = None) -> Stages:
+    """Find the boxes, for all feasible decisions or for the one given."""
+    first = enclosed(problem._first, clock) if x is None else problem._first.within(x, x)
+    if first.is_empty:
+        raise Stop(Status.INFEASIBLE, "The first-stage constraints contradict each other.")
+    _require_bounded(problem.x, first.bounded, "first_constraints")
+    support, free = Cell.whole(problem._space), np.full(len(problem.y), math.inf)
+    second = problem._second.within(
+        np.concatenate([first.lower, support.lower, -free]),
+        np.concatenate([first.upper, support.upper, free]),
+    )
+    stages = Stages(problem._first_cost, first, problem._second_cost, second, support)
+    found = enclosed(stages.joint(np.ones(len(problem.x), dtype=bool)) if x is None else second, clock)
+    if found.is_empty:
+        raise Stop(Status.INFEASIBLE, "The second-stage constraints can never be met.")
+    if not found.bounded.all():
+        found = _near_optimal(stages, found, clock)
+    _require_bounded(problem.y, found.bounded[stages.y], "second_constraints")
+    lower, upper = second.lower.copy(), second.upper.copy()
+    lower[stages.y], upper[stages.y] = found.lower[stages.y], found.upper[stages.y]
+    # A variable that the constraints fix keeps a width, so that its constraints stay in sight.
+    pad = np.where(lower == upper, 1e-3 * np.maximum(np.abs(lower), 1e-3), 0.0)[stages.y]
+    lower[stages.y], upper[stages.y] = lower[stages.y] - pad, upper[stages.y] + pad
+    return replace(stages, second=second.within(lower, upper))
+
+
+def _near_optimal(stages: Stages, region: Region, clock: Clock) -> Region:
+    """Where some policy is feasible everywhere, an optimal y costs no more than that policy ever does."""
+    region = region.balanced(np.clip(0.0, region.lower, region.upper), stages.cost)
+    whole = stages.second.balanced(np.clip(0.0, region.lower, region.upper), stages.cost)
+    for degree in (1, 0):
+        search = PolicyProblem(stages.cost, whole, len(stages.y), degree)
+        if not search.affordable:
+            continue
+        starts = np.random.default_rng(0).normal(size=(3, len(search.basis), len(stages.y)))
+        policy = search.solve(uniform_moments(search.needed), starts, math.inf, clock.remaining)
+        if policy is not None:
+            ceiling = policy.peak + 1e-3 * (abs(policy.peak) + abs(policy.peak - policy.cost))
+            level = PolynomialSet.of([ceiling - stages.cost], region.variables)
+            found = enclosed(replace(region, inequalities=region.inequalities.joined(level)), clock)
+            return region if found.is_empty else found
+    return region
+
+
+def _require_bounded(symbols: tuple[Symbol, ...], bounded: Bools, where: str) -> None:
+    loose = [symbol.name for symbol, boxed in zip(symbols, bounded, strict=True) if not boxed]
+    if loose:
+        raise InputError(
+            f"A TwoStageProgram needs a compact set, but no bounds were found for {', '.join(loose[:6])}"
+            f"{' and others' * (len(loose) > 6)}. Add a lower and an upper bound on each to {where}."
+        )
