@@ -8,11 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._model.scaling import TYPICAL_COST, TYPICAL_VALUE
+from .._partitions.finite import FiniteOracle
 from .._partitions.oracle import Cells, Evaluation
 from .._solvers.highs import TOLERANCE, Outcome
 from ..core.result import Status
 from ..core.tracker import Stop
 from ..core.types import Floats
+from .coarse_start import Guess, coarse_guess
 from .master import Bound, Master, Part
 from .rays import RaySearch
 from .run import Answer, Infeasible, OracleSpent, Run, cell_count, stalled
@@ -22,6 +24,9 @@ MAX_ITERATIONS = 20_000  # unless the user sets a limit of time or iterations
 _COPIED_NONZEROS = 20_000  # a block's coarsest partition joins the master if it is one cell or this small
 _SMOOTH_DIMENSION = 6  # from here on, quasi-Newton steps pay for themselves
 _GLOBAL_EVERY = 10
+_BUNDLE_STEPS = 300
+_BUNDLE_GLOBAL_EVERY = 30
+_BUNDLE_INFEASIBLE_STEPS = 20  # the master's copy of the recourse finds the feasible set sooner
 
 
 class LShaped:
@@ -34,10 +39,17 @@ class LShaped:
         self._rays = RaySearch(run)
         self._tolerance = math.inf  # the most that the oracles' brackets may add up to
         self._widest: tuple[float, int] = (0.0, 0)
+        finite = [oracle for oracle in run.oracles if isinstance(oracle, FiniteOracle)]
+        self._finite = finite if len(finite) == len(run.oracles) else []
+        self._work = sum(oracle.work for oracle in self._finite)
+        self._screens = 2 * sum(oracle.work for oracle in self._finite if oracle.has_grid) > self._work
+        self._guess: Guess | None = None
 
     def solve(self) -> Stop:
         run = self.run
         start = run.best if run.best is not None else run.start
+        if start is None and self._finite and (run.data.x_lower < run.data.x_upper).any():
+            start = self._coarse_start()
         if start is None and not self.master.complete:
             start = _mean_value_decision(run)
         if run.data.integer.any():
@@ -50,12 +62,21 @@ class LShaped:
             raise OracleSpent(index, f"The budget of {run.oracles[index].description} is spent.")
         return stalled(run)
 
+    def _coarse_start(self) -> Floats | None:
+        known = len(self.run.feasibility_cuts)
+        scenarios = max(oracle.atoms.count for oracle in self._finite)
+        self._guess = coarse_guess(self.run, scenarios, self._work, _solve_sample)
+        self.master.add_feasibility_cuts([cut for _, cut in self.run.feasibility_cuts[known:]])
+        return None if self._guess is None else self._guess.x
+
     def _iterate(self, start: Floats | None, relaxed: bool) -> None:
         """Return when no progress is left to make; the tracker ends the solve before that if it can."""
         run, region = self.run, TrustRegion(self.run.data.integer & (not relaxed))
-        smooth = _is_smooth(run)
+        smooth, bundled = _is_smooth(run), bool(self._finite)
+        answers: Sequence[Answer] = ()
         if start is not None:
-            region.update(start, self.probe(start)[0], math.inf)
+            upper, answers = self.probe(start)
+            region.update(start, upper, math.inf)
         idle = 0
         while idle < 3:
             if smooth and region.centre is not None:
@@ -63,13 +84,20 @@ class LShaped:
 
                 smooth = False
                 descend(run, self.master, region, self.probe)
+            if bundled and region.centre is not None:
+                bundled = False
+                self._take_bundle_steps(region, answers)
             x, model = self._propose(region)
             promised = region.value - model
             if relaxed and promised <= 10 * run.allowed_gap(model):
                 return
             before = (run.lower, run.upper, self._tolerance)
             upper, answers, cuts = self._evaluate(x, model, promised)
+            if upper == math.inf and self._screens and (exact := _evaluations(answers)):
+                upper = max(region.value, run.data.c @ x + sum(answer.lower for answer in exact))
             moved = region.update(x, upper, promised)
+            if moved:
+                self.master.drop_idle_cuts()
             run.record(x, cell_count(answers))
             if not (cuts or moved):
                 self._tighten(model, answers)
@@ -79,6 +107,49 @@ class LShaped:
                 raise Stop(
                     Status.ITERATION_LIMIT, f"The default budget of {MAX_ITERATIONS:,} iterations is spent."
                 )
+
+    def _take_bundle_steps(self, region: TrustRegion, at_centre: Sequence[Answer]) -> None:
+        """Move the centre of the region to the optimum, and give the master the cuts that prove it."""
+        from .bundle import Bundle, suits_bundle
+
+        run, infeasible = self.run, 0
+        if region.centre is None or not suits_bundle(run):
+            return
+        ambition = min(region.value - run.lower, abs(region.value) + TYPICAL_COST * TYPICAL_VALUE) / 8
+        if self._guess is not None:
+            ambition = min(ambition, abs(region.value - self._guess.value) / 4)
+        bundle = Bundle(run, region.centre, _evaluations(at_centre), max(ambition, _noise(region.value)))
+        for step in range(1, _BUNDLE_STEPS):
+            proposal = bundle.propose(max(run.allowed_gap(bundle.value) / 2, _noise(bundle.value)))
+            if proposal is None or infeasible > _BUNDLE_INFEASIBLE_STEPS:
+                break
+            x, promised = proposal
+            answers = self._screened(x, bundle.value - promised, promised) or run.evaluate(x, 0.0)[1]
+            if found := _evaluations(answers):
+                bundle.learn(x, promised, found)
+            else:
+                cuts = [cut for answer in answers if not isinstance(answer, Evaluation) for cut in answer]
+                bundle.add_feasibility_cuts(cuts)
+                self.master.add_feasibility_cuts(cuts)
+                infeasible += 1
+            if step % _BUNDLE_GLOBAL_EVERY == 0:
+                bundle.give_cuts(self.master, idle=0)
+                self._solve_globally()
+            run.record(x, cell_count(answers))
+        bundle.give_cuts(self.master, idle=2)
+        if bundle.value < region.value and run.admits(bundle.centre):
+            region.centre, region.value = bundle.centre, bundle.value
+        region.radius = min(region.radius, 2 * bundle.radius) or region.radius
+        self._solve_globally()
+
+    def _screened(self, x: Floats, model: float, promised: float) -> list[Answer] | None:
+        """Cheap cuts at x, if they show that the model was wrong there. An exact pass is then not needed."""
+        if not self._screens or not _noise(model) < promised < math.inf:
+            return None
+        answers = self.run.evaluate(x, math.inf)[1]
+        found = _evaluations(answers)
+        lower = self.run.data.c @ x + sum(answer.lower for answer in found)
+        return answers if not found or lower > model + promised / 2 else None
 
     def probe(self, x: Floats) -> tuple[float, Sequence[Answer]]:
         """One iteration at a point that the master did not propose."""
@@ -139,7 +210,9 @@ class LShaped:
         size = min(known, default=TYPICAL_COST * TYPICAL_VALUE)
         reference = run.upper if math.isfinite(run.upper) else size
         wanted = min(promised / 4, size / 100 + _noise(size), self._tolerance)
-        upper, answers = run.evaluate(x, max(wanted, run.allowed_gap(reference) / 4))
+        upper, answers = math.inf, None if model is None else self._screened(x, model, promised)
+        if answers is None:
+            upper, answers = run.evaluate(x, max(wanted, run.allowed_gap(reference) / 4))
         added = 0
         for index, answer in enumerate(answers):
             if not isinstance(answer, Evaluation):
@@ -164,6 +237,17 @@ class LShaped:
         self._widest = (sum(widths), int(np.argmax(widths))) if widths else (0.0, 0)
         floor = max(self.run.allowed_gap(model) / 4, _noise(model))
         self._tolerance = max(min(self._tolerance, sum(widths), abs(model) / 100) / 8, floor)
+
+
+def _evaluations(answers: Sequence[Answer]) -> list[Evaluation]:
+    """The answers if none of them is a feasibility cut, and otherwise nothing."""
+    found = [answer for answer in answers if isinstance(answer, Evaluation)]
+    return found if len(found) == len(answers) else []
+
+
+def _solve_sample(run: Run) -> Stop:
+    run.oracles = [FiniteOracle(block, run.resources) for block in run.form.blocks]
+    return LShaped(run).solve()
 
 
 def _noise(value: float) -> float:

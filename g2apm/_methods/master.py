@@ -20,6 +20,8 @@ from ..core.tracker import Clock
 from ..core.types import Floats, Ints
 
 _NEGLIGIBLE_SLOPE = 1e-12  # what is left of a scaled slope after cancellation
+_FEW_CUTS = 1000
+_IDLE_SOLVES = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +100,8 @@ class Master:
         self._boxed = self._integral = False
         self._pending: list[tuple[Floats, Ints, Floats]] = []
         self._solution: Solution | None = None
+        self._last_used = np.zeros(0)  # for each row, the last solve that priced it; inf if it is no cut
+        self._solves = 0
 
     @property
     def complete(self) -> bool:
@@ -117,6 +121,9 @@ class Master:
     def solution(self) -> Solution:
         if self._solution is None:
             self._solution = self.program.solution()
+            self._solves += 1
+            priced = self._solution.duals[: len(self._last_used)] != 0
+            self._last_used[priced] = np.maximum(self._last_used[priced], self._solves)
         return self._solution
 
     def group_values(self, index: int) -> Floats:
@@ -167,6 +174,17 @@ class Master:
             self.program.set_bounds(lower, upper)
         self._boxed, self._solution = box is not None, None
         return self.program.solve()
+
+    def drop_idle_cuts(self) -> None:
+        """Once the cuts are many, drop those that no recent solution has priced."""
+        cuts = int(np.isfinite(self._last_used).sum())
+        if self._integral or cuts <= max(_FEW_CUTS, 3 * (self.n + sum(part.groups for part in self.parts))):
+            return
+        kept = np.ones(len(self.program.rhs), dtype=bool)
+        kept[: len(self._last_used)] = self._last_used > self._solves - _IDLE_SOLVES
+        if not kept.all():
+            self.program.keep_rows(kept)
+            self._last_used, self._solution = self._last_used[kept[: len(self._last_used)]], None
 
     def solve_without_costs(self) -> Outcome:
         """Find any point of the model."""
@@ -231,6 +249,9 @@ class Master:
         matrix = AffineArray(
             (len(table), len(self._lower)), rows, places, np.full(len(rows), -1), table[rows, positions]
         )
+        others = np.full(len(self.program.rhs) - len(self._last_used), np.inf)
+        ages = np.full(len(table), self._solves)
+        self._last_used = np.concatenate((self._last_used, others, ages))
         self.program.add_rows(matrix, np.full(len(table), GREATER), constants)
 
     def _minima(self, solution: Solution) -> Floats:

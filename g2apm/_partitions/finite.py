@@ -33,6 +33,8 @@ MAX_PRODUCT_WORK = 5e9
 
 _SECONDS_PER_SWEEP = 0.3  # between two looks at the clock and the keyboard
 _LEAST_WORK_PER_SHARD = 20_000
+_WORK_PER_GROUP = 100_000
+_MAX_GROUPS = 400
 
 
 class FiniteOracle(Oracle):
@@ -40,7 +42,7 @@ class FiniteOracle(Oracle):
 
     refinable = True
 
-    def __init__(self, block: Block, resources: Resources, groups: int | None = None) -> None:
+    def __init__(self, block: Block, resources: Resources) -> None:
         from .atoms import Atoms
         from .grouping import Grouping
         from .shard import Shard
@@ -48,11 +50,14 @@ class FiniteOracle(Oracle):
         super().__init__(block, resources)
         self.atoms: Atoms = Atoms.of(block.space)
         count = self.atoms.count
+        self.work = count * block.nonzeros
         self.description = f"all of {count:,} scenario{'s' * (count != 1)}"
-        self._grouping = Grouping.of(self.atoms, groups or _useful_groups(block))
+        self._grouping = Grouping.of(self.atoms, _useful_groups(block, self.work))
+        self.has_grid = self._grouping.grid is not None and block.fixed_recourse
         self.groups = self._grouping.count
+        self._refined = False
         pool: Pool = resources.pool or Pool()
-        shards = max(1, min(pool.size, count, count * _size(block) // _LEAST_WORK_PER_SHARD))
+        shards = max(1, min(pool.size, count, self.work // _LEAST_WORK_PER_SHARD))
         self._ends = [count * k // shards for k in range(shards + 1)]
         light = block if shards == 1 else _without_tables(block)
         self._shards = (Pool() if shards == 1 else pool).shards(
@@ -68,7 +73,7 @@ class FiniteOracle(Oracle):
         if count is None:
             return "not all of its laws are finite"
         if (
-            len(block.space.factors) > 1 and count * _size(block) > MAX_PRODUCT_WORK
+            len(block.space.factors) > 1 and count * block.nonzeros > MAX_PRODUCT_WORK
         ) or count > MAX_SCENARIOS:
             return f"its about 1e{math.log10(count):.0f} scenarios are too many to enumerate"
         return None
@@ -95,6 +100,8 @@ class FiniteOracle(Oracle):
         return Evaluation(lower, math.inf if tolerance else found.cost, constants, slopes, found.cells)
 
     def cells(self) -> Cells:
+        if self.block.fixed_recourse and not self._refined:
+            return super().cells()
         return self._partition.cells()
 
     def refine(self, x: Floats) -> None:
@@ -104,6 +111,7 @@ class FiniteOracle(Oracle):
                 signatures[start : start + len(run)] = run
                 start += len(run)
         self._partition.split(signatures)
+        self._refined = True
 
     @cached_property
     def _partition(self) -> ScenarioCells:
@@ -119,7 +127,7 @@ class FiniteOracle(Oracle):
         from .atoms import Atoms, Table
         from .shard import Shard
 
-        if self._grouping.grid is None or not self.block.fixed_recourse:
+        if not self.has_grid:
             return None
         moments = np.sum(np.array(self._shards.call(Shard.grid_moments)), axis=0)
         cells = np.flatnonzero(moments[:, -1])
@@ -152,13 +160,11 @@ class FiniteOracle(Oracle):
         return FeasibilityCut.at(self.block, ray, point)
 
 
-def _size(block: Block) -> int:
-    return len(block.W.values) + sum(block.shape)
-
-
-def _useful_groups(block: Block) -> int:
-    """More groups mean fewer passes but a larger master. They pay when many decisions reach the block."""
-    return int(np.clip(3 * len(np.unique(block.T.columns)), 32, 256))
+def _useful_groups(block: Block, work: int) -> int:
+    """More groups mean fewer passes but a larger master. They pay when passes are dear or decisions many."""
+    return int(
+        np.clip(max(4 * len(np.unique(block.T.columns)), min(work // _WORK_PER_GROUP, 128)), 1, _MAX_GROUPS)
+    )
 
 
 def _joined(first: Sweep, second: Sweep) -> Sweep:

@@ -1,0 +1,49 @@
+"""A first decision for many scenarios, from the optimum of a small sample of them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._partitions.oracle import Resources
+from .._solvers.recourse import UnboundedRecourse
+from ..core.result import Status
+from ..core.tracker import Clock, Stop
+from ..core.types import Floats
+from .run import Descent, Infeasible, LinearOptions, Run
+from .sampling import stratified_sample
+
+_SHRINK = 16
+_SIZES = (32, 2048)
+_LEAST_WORK = 1_000_000  # scenarios times nonzeros; under this a full pass costs no more than the master
+_ITERATIONS = 100
+_RTOL = 1e-4
+_SHARE_OF_TIME = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """A decision, and its objective on the sample."""
+
+    x: Floats
+    value: float
+
+
+def coarse_guess(run: Run, scenarios: int, work: int, solve: Callable[[Run], Stop]) -> Guess | None:
+    """Solve a sample loosely. Its feasibility cuts pass to the run, since its scenarios can occur."""
+    size = min(scenarios // _SHRINK, _SIZES[1])
+    if size < _SIZES[0] or work < _LEAST_WORK:
+        return None
+    form = run.form.on_table(stratified_sample(run.data.space, size, np.random.default_rng(0)))
+    options = LinearOptions(method="lshaped", rtol=_RTOL, max_iterations=_ITERATIONS)
+    clock = Clock(_SHARE_OF_TIME * run.clock.remaining)
+    sample = Run(form, options, Resources(clock, run.resources.pool))
+    sample.feasibility_cuts = run.feasibility_cuts
+    with suppress(Infeasible, Descent, UnboundedRecourse):  # the full problem will say what is true
+        if sample.tracker.run(lambda: solve(sample)).status == Status.INTERRUPTED:
+            raise KeyboardInterrupt
+    return None if sample.best is None or sample.upper == math.inf else Guess(sample.best, sample.upper)
