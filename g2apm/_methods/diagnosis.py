@@ -44,7 +44,7 @@ def decide(run: Run, descent: str | None) -> Stop:
 
 
 def describe_descent(form: StandardForm, ray: Floats | None) -> str:
-    if ray is None:
+    if ray is None or not ray.any():
         return "the objective improves without end along a direction of x or y. Check the bounds and signs."
     direction = dict(zip(form.problem.x_names, (ray / np.abs(ray).max()).tolist(), strict=True))
     return f"the objective improves without end along {values_text(direction)}. Bound these variables."

@@ -20,7 +20,7 @@ from ..core.types import Floats
 from ..core.workers import open_workers
 from .driver import METHODS, NoOracle, solve_exactly
 from .feasibility import nearest_decision
-from .results import LinearResult
+from .results import Conflict, LinearResult
 from .run import LinearOptions, Run
 
 
@@ -83,6 +83,9 @@ def check_problem(problem: object) -> None:
 def optimise(run: Run, exactly: Callable[[Run], Stop] = solve_exactly) -> Stop:
     """Deterministic bounds where they can be had, and confidence limits otherwise."""
     options = run.options
+    for j in np.flatnonzero(run.data.x_lower > run.data.x_upper)[:1]:
+        run.conflict = Conflict((), (), ())
+        return Stop(Status.INFEASIBLE, f"No integer lies within the bounds of {run.form.problem.x_names[j]}.")
     if options.start is not None:
         run.start = nearest_decision(run, _scaled_start(run))
     if options.method == "saa":

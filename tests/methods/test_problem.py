@@ -1,0 +1,120 @@
+import math
+import pickle
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.optimize import Bounds
+
+import g2apm
+from g2apm import InputError, TwoStageLP, discrete, examples, uniform
+from g2apm._model.standard import standard_form
+
+BASE = {"c": [1, 2], "q": [3], "W": [[1]], "T": [[1, 4]], "h": [discrete([4, 8])], "second_sense": ">="}
+
+
+@pytest.mark.parametrize(
+    "T", [np.array([[1, 4]]), sparse.csr_array([[1, 4]]), sparse.coo_matrix([[1, 4]]), {(0, 0): 1, (0, 1): 4}]
+)
+@pytest.mark.parametrize(
+    "x_bounds", [(0, 1), [(0, None), (None, 1)], Bounds(0, 1), np.array([[0, 1e30], [0, 1]])]
+)
+def test_every_form_of_matrix_and_bounds(T, x_bounds):
+    problem = TwoStageLP(**{**BASE, "T": T}, x_bounds=x_bounds)
+    assert g2apm.solve(problem).objective == pytest.approx(6 if problem.x_bounds[0, 1] > 1 else 7.5)
+
+
+def test_data_read_back_and_replace_leaves_the_original():
+    problem = examples.lands()
+    assert (
+        problem.b.tolist() == [120, 12] and problem.W.shape == (7, 12) and problem.first_sense == ("<=", ">=")
+    )
+    assert problem.h[4] == problem.random_variables[0] and problem.h[5] == 3
+    changed = problem.replace(b=problem.b * [2, 1], h=1.5 * problem.h)
+    assert (changed.b.tolist(), problem.b.tolist()) == ([240, 12], [120, 12])
+    assert changed.random_variables == problem.random_variables
+    with pytest.raises(AttributeError, match="replace"):
+        problem.b = [1, 2]
+    with pytest.raises(ValueError, match="read-only"):
+        problem.c[0] = 0
+    with pytest.raises(InputError, match="'d' is no argument"):
+        problem.replace(d=1)
+
+
+def test_replace_may_change_sizes():
+    grown = TwoStageLP(**BASE).replace(c=[1, 2, 0.25], T=[[1, 4, 1]]).replace(A=[[0, 0, 1]], b=[4])
+    assert g2apm.solve(grown).x == pytest.approx([0, 1, 4])
+
+
+def test_samples_repeat_and_keep_one_variable_one():
+    u = uniform(0, 1)
+    problem = TwoStageLP(c=[1], q=[1], W=[[1], [1]], T=[[0], [0]], h=[u, u])
+    first, again, other = (g2apm.solve(problem.sample(50, seed=s)).objective for s in (1, 1, 2))
+    assert first == again != other and first == pytest.approx(0.5, abs=0.15)
+    assert (problem.scenario_count, problem.sample(50).scenario_count) == (None, 50)
+
+
+def test_a_pickled_problem_is_the_same_problem():
+    copy = pickle.loads(pickle.dumps(examples.farmer()))
+    assert g2apm.solve(copy).objective == pytest.approx(108390)
+
+
+def test_blocks_see_only_their_own_variables_and_cvar_joins_them():
+    problem = examples.prodmix()
+    assert [block.space.dimension for block in standard_form(problem).blocks] == [3, 3]
+    assert len(standard_form(problem, split_blocks=False).blocks) == 1
+    assert len(standard_form(problem.replace(risk=g2apm.CVaR(0.9))).blocks) == 1
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"T": [[1, 2, 3]]}, r"T has shape \(1, 3\), but must have shape \(1, 2\)"),
+        ({"T": [[1, 2], [3]]}, "different lengths"),
+        ({"T": {(1, 0): 2}}, r"key \(1, 0\)"),
+        ({"W": [1]}, "must be a matrix"),
+        ({"c": []}, "c is empty"),
+        ({"c": [1, math.nan]}, r"c\[1\] is nan"),
+        ({"W": sparse.csr_array([[math.inf]])}, r"W\[0, 0\] is inf"),
+        ({"h": [uniform(0, 1) * math.nan]}, r"h\[0\] is nan"),
+        ({"q": ["cheap"]}, r"q\[0\]"),
+        ({"T": [[1, uniform(0, 1) * uniform(0, 1)]]}, r"T\[0, 1\].*not affine"),
+        ({"c": [1, uniform(0, 1)]}, "c is random"),
+        ({"A": [[1, 1]]}, "A and b go together"),
+        ({"second_sense": "<"}, "second_sense is '<'"),
+        ({"second_sense": ["<=", "<="]}, "2 entries for 1 rows"),
+        ({"x_bounds": [(0, 1), (3, 2)]}, r"'x1' are \(3, 2\)"),
+        ({"x_bounds": [(0, 1)] * 3}, "each of 2 variables"),
+        ({"y_bounds": (0, uniform(1, 2))}, "random bound"),
+        ({"x_bounds": (math.nan, 1)}, "no number satisfies"),
+        ({"integrality": [0, 2]}, "integrality"),
+        ({"x_names": ["a", "a"]}, "repeats 'a'"),
+        ({"risk": 0.95}, "CVaR"),
+        ({"maximize": "no"}, "True or False"),
+    ],
+)
+def test_bad_problems_are_refused(changes, words):
+    with pytest.raises(InputError, match=words):
+        TwoStageLP(**{**BASE, **changes})
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"method": "simplex"}, "Unknown method"),
+        ({"method": "extensive"}, "needs finite laws"),
+        ({"rtol": -1}, "rtol"),
+        ({"time_limit": math.nan}, "time_limit"),
+        ({"max_iterations": 0}, "max_iterations"),
+        ({"confidence": 95}, "confidence"),
+        ({"require": "exact"}, "require"),
+        ({"require": "verified"}, "prove"),
+        ({"method": "saa", "require": "numerical"}, "cannot be met"),
+        ({"start": [1]}, "start has shape"),
+        ({"start": {"product1": 1}}, "missing name.*product2"),
+        ({"callback": 3}, "callback"),
+    ],
+)
+def test_bad_options_are_refused(options, words):
+    with pytest.raises(InputError, match=words):
+        g2apm.solve(examples.prodmix(), **options)
