@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from g2apm.core.errors import InputError
+from g2apm.core.jit import kernel
 from g2apm.core.laws import Finite, Marginal, Uniform
 from g2apm.core.scipy_law import LatticeLaw
 from g2apm.core.space import Factor
@@ -131,28 +132,40 @@ def _table_tree(table: Floats, probabilities: Floats, clock: Clock) -> Tree:
 
 def _nodes(lows: Floats, highs: Floats, masses: Floats, clock: Clock) -> Floats:
     """The nodes above leaves that each put their mass somewhere in [low, high]."""
-    leaves = len(masses)
-    nodes = np.zeros((2 * leaves, FIELDS))
-    nodes[leaves:, MASS] = masses
-    for level in reversed(range(leaves.bit_length())):
-        clock.check()
-        count = 2**level
-        row = nodes[count : 2 * count]
-        if count < leaves:
-            row[:, MASS] = nodes[2 * count : 4 * count : 2, MASS] + nodes[2 * count + 1 : 4 * count : 2, MASS]
-        low, high, mass = (np.reshape(values, (count, -1)) for values in (lows, highs, masses))
-        least, most = low.min(axis=1), high.max(axis=1)
-        centre = least + 0.5 * (most - least)
-        radius = np.maximum(most - centre, centre - least) * (1 + 2.0**-51)
-        unit = np.where(radius > 0, radius, 1.0)[:, None]
-        share = 2 * mass / np.maximum(row[:, MASS, None], 1e-300)
-        after = np.cumsum(share, axis=1) - 1  # the value of t at which each leaf ends
-        above = ((high - centre[:, None]) / unit - (after - share)).max(axis=1)
-        below = ((low - centre[:, None]) / unit - after).min(axis=1)
-        error = 0.5 * (above - below) + 2.0**-50 * (leaves // count + 8)
-        linear = error < 1
-        row[:, CENTRE], row[:, RADIUS] = centre, radius
-        row[:, SHIFT] = np.where(linear, 0.5 * (above + below), 0.0)
-        row[:, STRETCH] = linear
-        row[:, ERROR] = np.minimum(error, 1.0)
+    clock.check()
+    nodes = np.zeros((2 * len(masses), FIELDS))
+    nodes[len(masses) :, MASS] = masses
+    _fit_nodes(np.array([lows, highs, masses]), nodes)
     return nodes
+
+
+@kernel
+def _fit_nodes(leaves: Floats, nodes: Floats) -> None:
+    count, size = leaves.shape[1], 1
+    while count >= 1:
+        for node in range(count, 2 * count):
+            begin = (node - count) * size
+            if size > 1:
+                nodes[node, MASS] = nodes[2 * node, MASS] + nodes[2 * node + 1, MASS]
+            least, most = np.inf, -np.inf
+            for k in range(begin, begin + size):
+                least, most = min(least, leaves[0, k]), max(most, leaves[1, k])
+            centre = least + 0.5 * (most - least)
+            radius = max(most - centre, centre - least) * (1 + 2.0**-51)
+            nodes[node, CENTRE], nodes[node, RADIUS], nodes[node, ERROR] = centre, radius, 1.0
+            if radius < 1e-290 or nodes[node, MASS] < 1e-290:
+                continue
+            # Each leaf takes a stretch of t in proportion to its mass; compare its range with that.
+            t, above, below, per_length, per_mass = -1.0, -np.inf, np.inf, 1 / radius, 2 / nodes[node, MASS]
+            for k in range(begin, begin + size):
+                above = max(above, (leaves[1, k] - centre) * per_length - t)
+                t += leaves[2, k] * per_mass
+                below = min(below, (leaves[0, k] - centre) * per_length - t)
+            error = 0.5 * (above - below) + 2.0**-49 * (size + 8)
+            if error < 1:
+                nodes[node, SHIFT], nodes[node, STRETCH], nodes[node, ERROR] = (
+                    0.5 * (above + below),
+                    1.0,
+                    error,
+                )
+        count, size = count // 2, size * 2

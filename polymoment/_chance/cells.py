@@ -37,8 +37,9 @@ from polymoment._chance.taylor import (
 )
 
 MAX_STACK = 256
-# Running totals. Each sum is followed by the rounding error that it has lost so far.
-LOWER, UPPER, MISSED, CELLS, UNSPLIT, STACKED, TOTALS = 0, 2, 4, 5, 6, 7, 8
+# Running totals. The first two are each followed by the rounding error that it has lost so far.
+LOWER, UPPER = 0, 2
+MISSED, CELLS, UNSPLIT, STACKED, WORK, TOTALS = range(4, 10)
 
 
 @kernel
@@ -77,13 +78,13 @@ def integrate(
     high: Floats,
     cuts: Floats,
     threshold: float,
-    budget: int,
+    budget: float,
     nodes: Ints,
     signs: NDArray[np.int8],
     totals: Floats,
     influence: Floats,
 ) -> None:
-    """Work off the stack (`nodes`, `signs`) until it is empty or `budget` cells are done.
+    """Work off the stack (`nodes`, `signs`) until it is empty or the total work reaches `budget`.
 
     A cell is split while its bracket on the probability is wider than `threshold`. `signs` holds
     1 or -1 for a polynomial that is decided on the cell. `influence` gathers how much each
@@ -101,8 +102,8 @@ def integrate(
     scores, loaded = np.empty(axis_count), np.zeros(m, dtype=np.int64)
     enclose(low, high, centre, radius)
     top = int(totals[STACKED]) - 1
-    while top >= 0 and budget > 0:
-        budget -= 1
+    while top >= 0 and totals[WORK] < budget:
+        totals[WORK] += 40 + 8 * (n + m) + 2 * signs.shape[1]
         totals[CELLS] += 1.0
         for v in range(m):
             if loaded[v] != nodes[top, axis[v]]:
@@ -126,6 +127,8 @@ def integrate(
             for j in range(begin, end):
                 if signs[top, j] > 0:
                     continue
+                size = plan.starts[j + 1, 0] - plan.starts[j, 0] + plan.starts[j + 1, 1] - plan.starts[j, 1]
+                totals[WORK] += 4 * size + 12 * (n + m)
                 pad = expand(plan, j, centre, radius, scratch)
                 least, most = envelope(plan, j, no_bias, cuts, len(cuts), scratch, model)
                 least, most, spread = least - pad, most + pad, 0.0
@@ -155,6 +158,7 @@ def integrate(
                     most += slope * cell[SHIFT, v] + error
                     model[BLAME, n + v] += 2.0 * error
                 count, rest = keep_widths(slopes, widths)
+                totals[WORK] += 60 + 40 * m + 6 * 2**count
                 below = share(widths, count, least - rest, -1.0, corners)
                 above = share(widths, count, most + rest, 1.0, corners)
                 if below < 1.0:

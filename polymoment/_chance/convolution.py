@@ -62,7 +62,7 @@ class Convolution:
             for a in self._part_axes
         ]
         self._plan = make_plan(parts, decisions)
-        self._cell_work = 25 + 5 * decisions + len(axes.axis) + 3 * len(self._plan.terms) / len(parts)
+        self._cell_work = 60 + 8 * decisions + len(axes.axis) + 3 * len(self._plan.terms) / len(parts)
         self.finest = max((MAX_BINS // len(parts)).bit_length() - 1 - _COARSEST, 0)
 
     def bounds(
@@ -70,10 +70,10 @@ class Convolution:
     ) -> tuple[float, float]:
         parts, length = len(self._part_axes), 2 ** (_COARSEST + min(level, self.finest))
         cells = min(length // 4, 1 << max(int(3e8 / (parts * self._cell_work)).bit_length() - 1, 0))
-        budget.spend(3 * CALL_WORK + parts * (cells * self._cell_work + 40 * length))
+        budget.spend(5 * CALL_WORK + parts * (cells * self._cell_work + 40 * length))
         ranges = np.zeros((parts, 3, cells))
         _part_ranges(self._plan, self._part_axes, self._owner, self._axes, low, high, cuts, ranges, influence)
-        if parts >= length // 2 or not np.isfinite(ranges).all():
+        if parts >= length // 2 or not np.abs(ranges).max() < 1e290:
             return 0.0, 1.0
         histograms, allowed = np.zeros((2, parts, length)), np.zeros(2, dtype=np.int64)
         certain = _histograms(ranges, histograms, allowed)

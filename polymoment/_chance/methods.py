@@ -20,7 +20,7 @@ from polymoment._chance.model import Model, value_and_gradient
 from polymoment._chance.probability import Probability
 from polymoment._chance.relaxation import MomentRelaxation, Relaxed, least_order
 from polymoment._chance.result import ChanceResult
-from polymoment._chance.sampling import Sampler
+from polymoment._chance.sampling import LEVEL_SAMPLE, Sampler
 from polymoment._chance.search import INFEASIBLE_CONSTRAINTS, MostProbable
 from polymoment._relaxation import Polynomial
 from polymoment._sdp import Settings
@@ -142,7 +142,13 @@ def maximise_probability(model: Model, options: Options, keywords: Keywords) -> 
                 starts.append(relaxed.x)
         return MostProbable(model, tracker, Budget(tracker.clock)).run(starts)
 
-    return _probability_result(tracker, tracker.run(run), method, why, **added)
+    stop = tracker.run(run)
+    if (
+        tracker.x is None and stop.status != Status.INFEASIBLE
+    ):  # stopped early: any feasible decision has P >= 0
+        for x in filter(model.feasible, [*starts, (model.low + model.high) / 2, model.low, model.high]):
+            tracker.offer_upper(0.0, x)
+    return _probability_result(tracker, stop, method, why, **added)
 
 
 def _first_relaxation(model: Model, tracker: BoundTracker, keywords: Keywords) -> Relaxed | None:
@@ -276,7 +282,7 @@ def evaluate_cost(
             return Stop(Status.INFEASIBLE, "The decision breaks a constraint.")
         tracker.offer_lower(price)
         if method == "sampling":
-            lower, _, upper = Sampler(model, tracker).judge(x)
+            lower, _, upper = Sampler(model, tracker).judge(x, LEVEL_SAMPLE)
             if upper < level:
                 tracker.set_statistical_lower(price)
             decide(lower, upper, level)

@@ -5,6 +5,7 @@ Variables are numbered with the decisions first and the random variables after t
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -65,14 +66,15 @@ def _without(monomial: _Monomial, variable: int) -> _Monomial:
 
 def _divisors(monomials: set[_Monomial]) -> list[_Monomial]:
     found, fresh = monomials | {()}, monomials
+    widest = max((math.prod(m.count(v) + 1 for v in set(m)) for m in monomials), default=1)
     while fresh:
-        fresh = {_without(monomial, v) for monomial in fresh for v in set(monomial)} - found
-        found |= fresh
-        if len(found) > MAX_TAYLOR_TERMS:
+        if max(len(found), widest) > MAX_TAYLOR_TERMS:
             raise SizeError(
                 f"A polynomial's Taylor expansion has more than {MAX_TAYLOR_TERMS:,} terms. "
                 "Lower its degree, or the number of variables that one term multiplies."
             )
+        fresh = {_without(monomial, v) for monomial in fresh for v in set(monomial)} - found
+        found |= fresh
     return sorted(found, key=lambda monomial: (len(monomial), monomial))
 
 

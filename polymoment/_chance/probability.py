@@ -49,7 +49,7 @@ class Probability:
     def __init__(self, model: Model, tolerance: float, budget: Budget) -> None:
         self.budget = budget
         factors = model.space.factors
-        leaves = min(8 * len(factors) / max(tolerance, 1e-12), MAX_LEAVES / max(len(factors), 4))
+        leaves = min(48 * len(factors) / max(tolerance, 1e-12), MAX_LEAVES / max(len(factors), 4))
         depth = max(int(math.log2(max(leaves, 1))), 10)
         trees = [make_tree(factor, depth, budget.clock) for factor in factors]
         columns = [model.size + factor.positions for factor in factors]
@@ -121,9 +121,6 @@ class _Event:
         self._slack = sum(tree.slack for tree in trees)
         self._truncated = any(tree.truncated for tree in trees)
         self._rounding = EPSILON * (8 + len(pieces) + sum(1 + tree.leaves.bit_length() for tree in trees))
-        size = 2 * len(self._plan.terms) + len(self._plan.steps)
-        size += 12 * len(polynomials) * (decisions + len(self._axes.axis))
-        self._cell_work = 60 + size / math.sqrt(max(len(polynomials), 1)) + 2 ** min(len(trees), 9)
         self._sums: list[list[Convolution]] = []
         few_scenarios = all(tree.finite for tree in trees) and math.prod(t.leaves for t in trees) <= 2**18
         if not few_scenarios and self._suits_convolution(polynomials, decisions):
@@ -155,15 +152,14 @@ class _Event:
     def _by_cells(self, low: Floats, high: Floats, cuts: Floats, threshold: float) -> Estimate:
         totals, influence = np.zeros(cells.TOTALS), np.zeros(len(low))
         self._nodes[0], self._signs[0], totals[cells.STACKED] = 1, 0, 1
-        chunk = int(_CHUNK_WORK / self._cell_work) + 1
         while totals[cells.STACKED]:
-            done = totals[cells.CELLS]
+            done = totals[cells.WORK]
             cells.integrate(
-                self._plan, self._piece_starts, self._axes, low, high, cuts, threshold, chunk,
+                self._plan, self._piece_starts, self._axes, low, high, cuts, threshold, done + _CHUNK_WORK,
                 self._nodes, self._signs, totals, influence,
             )  # fmt: skip
-            self._budget.spend(CALL_WORK + (totals[cells.CELLS] - done) * self._cell_work)
-        lower, _, upper, _, missed, count, unsplit, _ = totals.tolist()
+            self._budget.spend(CALL_WORK + totals[cells.WORK] - done)
+        lower, _, upper, _, missed, count, unsplit = totals[: cells.STACKED].tolist()
         self.cells += int(count)
         final = unsplit >= 0.8 * (upper - lower) or upper - lower < 1e-12
         if not self._truncated and (missed == 0 or upper == 0):

@@ -13,8 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from g2apm.core.errors import InputError
+from g2apm.core.tracker import Clock
 from g2apm.core.types import Floats, Ints
-from polymoment._chance.model import Model, Pieces
+from polymoment._chance.model import Model, Pieces, magnitude
 from polymoment._chance.scaled_law import ScaledLaw
 from polymoment._relaxation import Affine, Polynomial, Relaxation, monomials
 from polymoment._relaxation.measure import Measure
@@ -29,11 +30,7 @@ class Relaxed:
     bound: float
     mass: float
     x: Floats
-    solution: Solution
-
-    @property
-    def timed_out(self) -> bool:
-        return self.solution.status is SdpStatus.TIME_LIMIT
+    iterations: int
 
 
 def least_order(model: Model) -> int:
@@ -56,19 +53,21 @@ class MomentRelaxation:
     def optimum(self, settings: Settings, trace_weight: float = 0.0) -> Relaxed:
         """Relaxations (3.7) and (4.5), or (5.1) with a trace weight, which then gives no bound."""
         relaxation, decision, mass = self.build(trace_weight)
-        solution = relaxation.solve(self._with_box(settings))
+        solution, bound = self._solve(relaxation, settings)
         first_moments = solution[decision.moments(np.eye(self._model.size, dtype=int))]
         x = self._centre + self._scale * np.clip(first_moments, -1, 1)
-        return Relaxed(1.0 if trace_weight else self._bound(solution), float(solution[mass][0]), x, solution)
+        return Relaxed(
+            1.0 if trace_weight else bound, float(solution[mass][0]), x, solution.iterate.iterations
+        )
 
     def build(self, trace_weight: float = 0.0) -> tuple[Relaxation, Measure, Affine]:
         """The program, the measure of the decisions, and the mass of the event."""
         model, n, relaxation = self._model, self._model.size, Relaxation(chebyshev=self._chebyshev)
         decision = relaxation.measure(n)
-        inequalities, equalities = (
-            [_unit(p.rescaled(self._centre, self._scale)) for p in given]
-            for given in (model.inequalities, model.equalities)
-        )
+        inequalities = [_unit(_loosened(g, self._centre, self._scale)) for g in model.inequalities]
+        # An equality that scaling turns into rounding noise would cut off feasible decisions.
+        scaled = ((h.rescaled(self._centre, self._scale), model.extent(h)) for h in model.equalities)
+        equalities = [_unit(h) for h, size in scaled if np.abs(h.coefficients).sum() > 1e-6 * size]
         decision.support(self._order, inequalities, equalities)
         every = monomials(n, 2 * self._order)
         decision.fix_elements(every[:1], [1.0])
@@ -76,7 +75,7 @@ class MomentRelaxation:
             Affine.stack([1 - decision.elements(every[1:]), 1 + decision.elements(every[1:])])
         )
         centre, scale = np.append(self._centre, self._law.centre), np.append(self._scale, self._law.scale)
-        pieces = tuple(tuple(p.rescaled(centre, scale) for p in piece) for piece in model.pieces)
+        pieces = tuple(tuple(_loosened(p, centre, scale) for p in piece) for piece in model.pieces)
         measures = self._dominated(
             relaxation, pieces, n, lambda e: decision.elements(e[:, :n]) * self._known(e[:, n:])
         )
@@ -104,9 +103,9 @@ class MomentRelaxation:
         relaxation.minimize(
             -Affine.stack([m.integral(w) for m, w in zip(measures, weights, strict=True)]).sum()
         )
-        solution = relaxation.solve(self._with_box(settings))
-        bound = self._bound(solution) if weighted_by is None else 1.0
-        return Relaxed(bound, float(solution[_mass(measures)][0]), x, solution)
+        solution, bound = self._solve(relaxation, settings)
+        mass = float(solution[_mass(measures)][0])
+        return Relaxed(bound if weighted_by is None else 1.0, mass, x, solution.iterate.iterations)
 
     def can_weigh(self, x: Floats) -> bool:
         """Whether the product of each piece's polynomials is within the moments of this order."""
@@ -115,8 +114,9 @@ class MomentRelaxation:
     def _pieces_at(self, x: Floats) -> Pieces:
         """The event at x in the scaled random variables, without what x alone decides."""
         one, pieces = Polynomial.constant(1.0, self._model.space.dimension), []
+        centre, scale = np.append(x, self._law.centre), np.append(0 * x, self._law.scale)
         for piece in self._model.pieces:
-            fixed = [self._model.at(x, p).rescaled(self._law.centre, self._law.scale) for p in piece]
+            fixed = [_loosened(p, centre, scale).restricted(range(len(x), len(centre))) for p in piece]
             if all(p.degree > 0 or p.coefficients.sum() >= 0 for p in fixed):
                 pieces.append(tuple(p for p in fixed if p.degree > 0) or (one,))
         return tuple(pieces) or ((-one,),)
@@ -144,18 +144,41 @@ class MomentRelaxation:
         relaxation.dominate(measures, reference, self._order, native=True)
         return measures
 
-    def _with_box(self, settings: Settings) -> Settings:
-        """ALCC projects onto a box that holds the moments."""
-        if settings.backend != "alcc" or (self._law.radius > 1).any():
-            return settings
-        return replace(settings, options={"radius": 1.0, **settings.options})
+    def _solve(self, relaxation: Relaxation, settings: Settings) -> tuple[Solution, float]:
+        """A solution, and the bound on the probability that holds if the objective is the mass."""
+        if settings.backend == "alcc" and (self._law.radius == 1).all():
+            settings = replace(settings, options={"radius": 1.0, **settings.options})
+        clock = Clock(settings.time_limit)
+        solution = relaxation.solve(settings)
+        bound = solution.bound
+        if (
+            settings.backend == "auto"
+            and solution.backend == "clarabel"
+            and _is_delicate(solution, self._order)
+        ):
+            second = relaxation.solve(replace(settings, backend="qics", time_limit=clock.remaining))
+            bound = max(bound, second.bound)
+            if second.status in (SdpStatus.SOLVED, SdpStatus.INACCURATE) and second.value > solution.value:
+                solution = second
+        return solution, min(self._law.outside - bound, 1.0)
 
-    def _bound(self, solution: Solution) -> float:
-        return min(self._law.outside - solution.bound, 1.0)
+
+def _is_delicate(solution: Solution, order: int) -> bool:
+    """From order 3 the multipliers can be huge, and Clarabel may stop short with small residuals.
+
+    QICS then gets closer to the value, though its own bound may be the weaker one.
+    """
+    return order >= 3 and math.isfinite(solution.bound) and solution.status is not SdpStatus.TIME_LIMIT
 
 
 def _mass(measures: Sequence[Measure]) -> Affine:
     return Affine.stack([m.moments(np.zeros((1, m.variables), dtype=int)) for m in measures]).sum()
+
+
+def _loosened(polynomial: Polynomial, centre: Floats, scale: Floats) -> Polynomial:
+    """The polynomial in scaled variables, raised by what the scaling may have lost to rounding."""
+    size = magnitude(polynomial, np.abs(centre) + scale)
+    return polynomial.rescaled(centre, scale) + 4 * (polynomial.degree + 1) * math.ulp(1.0) * size
 
 
 def _unit(polynomial: Polynomial) -> Polynomial:

@@ -29,6 +29,7 @@ from polymoment._relaxation import Polynomial
 
 MAX_SEARCH_SAMPLE = 2**16
 MAX_FRESH_SAMPLE = 2**22
+LEVEL_SAMPLE = 2**20  # tests whether a decision reaches a level
 MAX_GRID_POINTS = 1_000_000
 DEFAULT_GRID_POINTS = 2_000
 GRID_SAMPLE = 10_000
@@ -56,7 +57,7 @@ class Sampler:
         self._most = min(MAX_SEARCH_SAMPLE, MAX_TABLE_ENTRIES // max(model.space.dimension, 1))
         self.proved: float | None = None
 
-    def judge(self, x: Floats, count: int = MAX_FRESH_SAMPLE) -> tuple[float, float, float]:
+    def judge(self, x: Floats, count: int) -> tuple[float, float, float]:
         """The lower limit, estimate and upper limit at x, from a fresh sample that time may cut short."""
         hits = drawn = 0
         clock = Clock(max(self._tracker.clock.remaining, _GRACE_SECONDS))
@@ -130,7 +131,7 @@ class Sampler:
             return stop
         self._tracker.set_statistical_lower(inner.lower)
         if inner.x is not None:
-            lower = self.judge(inner.x, 16 * count)[0]
+            lower = self.judge(inner.x, LEVEL_SAMPLE)[0]
             if lower >= level:
                 self.proved = lower
                 self._tracker.set_statistical_upper(inner.upper, inner.upper, inner.x)

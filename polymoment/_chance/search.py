@@ -20,7 +20,7 @@ INFEASIBLE_CONSTRAINTS = "No decision meets the constraints."
 _PROBING_SHARE = 0.1  # of the work goes to looking for better decisions
 _RECORD_WORK = 1e9  # the most work between two records of the history
 _FIRST_PROOF_WORK = 1.5e8
-_REFINE_SHARE = 0.4  # of a box's excess that the cells must cause before they are refined
+_REFINE_SHARE = 0.5  # of a box's excess that the cells must cause before they are refined
 _PROOF_SHARE = 0.1  # of the gap may come from the bracket on the decision's own probability
 
 
@@ -77,11 +77,11 @@ class Search(ABC):
             return Stop(Status.OPTIMAL, "The gap is met.")
         return Stop(Status.STALLED, "Neither smaller boxes nor finer cells narrow the bracket further.")
 
-    def _look_into(self, box: Box) -> None:
+    def _look_into(self, box: Box, plainly: bool = False) -> None:
         self._probes += 1
         self.budget.spend(10 * CALL_WORK)
-        middle = box.low + 0.5 * (box.high - box.low)
-        x = self.local.nearest_feasible(plainest_point(box.low, box.high) if self._probes % 2 else middle)
+        plainly, middle = plainly or self._probes % 2 == 1, box.low + 0.5 * (box.high - box.low)
+        x = self.local.nearest_feasible(plainest_point(box.low, box.high) if plainly else middle)
         if x is not None:
             self._probe(x, thorough=self._probes % 16 == 0)
 
@@ -98,9 +98,11 @@ class MostProbable(Search):
         self.frontier = Frontier(model, -1.0)
         self._best: Estimate | None = None
         self._brackets: Iterator[Estimate] = iter(())
-        self._last_proof_work = 0.0
+        self._best_level, self._last_proof_work = 0, 0.0
 
     def _begin(self, starts: Sequence[Floats]) -> None:
+        if (region := self.frontier.contracted(self.frontier.boxes[0])) is not None:
+            self.tracker.offer_lower(-self.probability.over(*region, 0).upper)
         best = self.local.best_decision(starts)
         for x in [best, *(self.local.nearest_feasible(start) for start in starts)]:
             if x is not None:
@@ -108,22 +110,39 @@ class MostProbable(Search):
 
     def _try(self, x: Floats, work: float) -> None:
         """Narrow the bracket at x until it is beaten, is narrow enough, or has cost this much."""
-        brackets, begun = self.probability.at(x), self.budget.spent
-        for estimate in brackets:
-            if self.tracker.offer_upper(-estimate.lower, x):
-                self._best, self._brackets = estimate, brackets
+        tracker, brackets, begun = self.tracker, self.probability.at(x), self.budget.spent
+        leading = tracker.x is None
+        for level, estimate in enumerate(brackets):
+            # A worse decision must not win by being looked at more closely than the best one.
+            while (
+                not leading
+                and -estimate.lower < tracker.upper
+                and self._best_level < level
+                and self._narrow()
+            ):
+                pass
+            margin = 0.0 if self._best is None else 0.25 * self._best.gap
+            leading = leading or -estimate.lower < tracker.upper - margin
+            if leading:
+                tracker.offer_upper(-estimate.lower, x)
+                self._best, self._brackets, self._best_level = estimate, brackets, level
                 self._last_proof_work = self.budget.spent - begun
-            enough = estimate.gap <= _PROOF_SHARE * self.tracker.allowed_gap
-            if enough or -estimate.upper >= self.tracker.upper or self.budget.spent > begun + work:
+            enough = estimate.gap <= _PROOF_SHARE * tracker.allowed_gap
+            if enough or -estimate.upper >= tracker.upper or self.budget.spent > begun + work:
                 return
 
+    def _narrow(self) -> bool:
+        """Take the bracket at the best decision one level further, if there is one."""
+        begun, self._best = self.budget.spent, next(self._brackets, None)
+        self._best_level, self._last_proof_work = self._best_level + 1, self.budget.spent - begun
+        if self._best is not None and self.tracker.x is not None:
+            self.tracker.offer_upper(-self._best.lower, self.tracker.x)
+        return self._best is not None
+
     def _sharpen(self, wanted: float, work: float) -> None:
-        """Go on with the bracket at the best decision, unless the last level cost more than this."""
+        """Narrow that bracket to a width, unless its last level cost more than this work."""
         while self._best is not None and self._best.gap > wanted and self._last_proof_work <= work:
-            begun, self._best = self.budget.spent, next(self._brackets, None)
-            self._last_proof_work = self.budget.spent - begun
-            if self._best is not None and self.tracker.x is not None:
-                self.tracker.offer_upper(-self._best.lower, self.tracker.x)
+            self._narrow()
 
     def _probe(self, x: Floats, thorough: bool) -> None:
         incumbent = self.tracker.x
@@ -144,7 +163,8 @@ class MostProbable(Search):
         estimate = self.probability.over(*region, box.level)
         bound = max(box.bound, -estimate.upper)
         excess = min(tracker.upper, 0.0) - bound
-        if tracker.x is not None and excess <= tracker.allowed_gap:
+        unresolved = estimate.final and excess <= 1.1 * estimate.gap  # the laws' trees end here
+        if tracker.x is not None and (excess <= tracker.allowed_gap or unresolved):
             frontier.close(bound)
         elif not estimate.final and estimate.gap > _REFINE_SHARE * excess:
             frontier.push(bound, region.low, region.high, box.level + 1)
@@ -154,6 +174,6 @@ class MostProbable(Search):
             if not estimate.final:
                 frontier.push(bound, region.low, region.high, box.level + 1)
                 return
-            self._look_into(box)
+            self._look_into(box, plainly=True)
             self._sharpen(0.0, math.inf)
             frontier.close(bound)

@@ -22,8 +22,11 @@ from polymoment._sdp.cones import project
 from polymoment._sdp.problem import Sdp, SdpSolution, SdpStatus, Settings
 
 DEFAULT_TOLERANCE = 1e-4
-DEFAULT_ITERATIONS = 20_000  # gradient steps in all
+DEFAULT_ITERATIONS = 10_000  # gradient steps in all
 
+# The paper leaves c and alpha_0 open. The latter is set through the steps that it allows a round.
+_EXPONENT = 1.1  # 1 + c
+_FIRST_STEPS = 1.0  # B * sqrt(2 * nu_0 * L / alpha_0)
 _RAY_TOLERANCE = 1e-5
 _STEPS_BETWEEN_RAY_TESTS = 200
 
@@ -32,7 +35,7 @@ _STEPS_BETWEEN_RAY_TESTS = 200
 class _Parameters:
     """The keys of `Settings.options`, with the paper's symbols."""
 
-    penalty: float = 1.0  # nu_0
+    penalty: float = 10.0  # nu_0
     growth: float = 1.5  # beta
     radius: float = math.inf  # the box Delta is |y| <= radius
 
@@ -85,11 +88,10 @@ class _Alcc:
         first_slope = 0.5 * float(np.linalg.norm(self._c - penalty * pull))  # eta_0
         for k in itertools.count(1):
             penalty *= growth
-            shrink = 1 / (k**2.2 * growth**k)
-            diameter = 2 * np.linalg.norm(np.minimum(self._box, np.maximum(np.abs(self.y), 1 / self.scale)))
-            enough_steps = diameter * math.sqrt(2 * self._lipschitz * penalty / shrink)  # alpha_0 = 1
+            shrink = 1 / (k ** (2 * _EXPONENT) * growth**k)
+            enough_steps = _FIRST_STEPS * k**_EXPONENT * growth**k
             before = self.z
-            status = self._minimise(penalty, first_slope * shrink, float(enough_steps))
+            status = self._minimise(penalty, first_slope * shrink, enough_steps)
             if status is not None:
                 return status
             if self._proves_infeasible(self.z - before):
