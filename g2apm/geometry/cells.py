@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -14,7 +14,6 @@ from . import cutting, volume
 from .primitives import Bits
 
 MAX_CELL_VERTICES = 60_000  # one cut of a larger cell would not end within about a second
-SNAP = 2e-13  # a vertex this near to a plane is on it; coordinates are of order one
 _BATCH_VERTICES = 20_000
 
 
@@ -57,36 +56,48 @@ class Cells(NamedTuple):
     def facets(self, cell: int) -> Floats:
         return self.planes[self.plane_start[cell] : self.plane_start[cell + 1]]
 
-    def clip(self, halfspaces: Floats, snap: float = SNAP) -> Cells:
+    def clip(self, halfspaces: Floats) -> Cells:
         """The part of the first cell where b + a @ z >= 0 for every row (b, a): one cell, or none."""
-        vertices, incidence, planes = cutting.clip(
-            self.corners(0),
-            self.incidence[: self.vertex_start[1]],
-            self.facets(0),
-            np.array(halfspaces, dtype=float, order="C"),
-            snap,
-            MAX_CELL_VERTICES,
+        return self._clipped(cutting.clip, halfspaces)
+
+    def clip_precisely(self, halfspaces: Floats) -> Cells:
+        """As `clip`, for a cube. Slower, and sure of the cell's faces however near its planes are."""
+        from .precise import clip_precisely
+
+        return self._clipped(clip_precisely, halfspaces)
+
+    def _clipped(self, clipper: Callable[..., tuple[Floats, Bits, Floats]], halfspaces: Floats) -> Cells:
+        cell = self.corners(0), self.incidence[: self.vertex_start[1]], self.facets(0)
+        vertices, incidence, planes = clipper(
+            *cell, np.array(halfspaces, dtype=float, order="C"), MAX_CELL_VERTICES
         )
         _check_size(len(vertices), vertices.shape[1])
         if len(vertices):
             return _one_cell(vertices, incidence, planes)
         return Cells(vertices, incidence[:0], np.zeros(1, np.int64), planes[:0], np.zeros(1, np.int64))
 
-    def split(self, pieces: Floats, snap: float = SNAP) -> Iterator[Regions]:
+    def split(self, pieces: Floats) -> Iterator[Regions]:
         """Cut each cell into the regions of the maximum of distinct affine pieces, one per row (b, a).
 
         The regions come in batches of bounded work, so that a caller can stop or discard them.
         """
         pair, count = 0, self.size
         while pair < count * len(pieces):
-            *arrays, pairs, pair = cutting.split(
-                *self, pieces, pair, _BATCH_VERTICES, snap, MAX_CELL_VERTICES
-            )
+            *arrays, pairs, pair = cutting.split(*self, pieces, pair, _BATCH_VERTICES, MAX_CELL_VERTICES)
             cells = Cells(*arrays)  # type: ignore[arg-type]
             if len(cells.vertices) > MAX_CELL_VERTICES:
                 _check_size(np.diff(cells.vertex_start).max(), cells.vertices.shape[1])
             piece, parent = np.divmod(pairs, count)
             yield Regions(cells, parent, piece)
+
+    def split_precisely(self, pieces: Floats, radius: float) -> Iterator[Regions]:
+        """As `split`, with each region cut afresh and precisely from a cube that holds all the cells."""
+        frame = cube(self.vertices.shape[1], radius)
+        for piece in range(len(pieces)):
+            rivals = cutting.rivals(pieces, piece)
+            for parent in range(self.size):
+                region = frame.clip_precisely(np.concatenate((self.facets(parent), rivals)))
+                yield Regions(region, np.full(region.size, parent), np.full(region.size, piece))
 
     def volume_integrals(self) -> Floats:
         """The integral of (1, z) over each cell."""

@@ -12,9 +12,11 @@ from ..core.jit import kernel
 from ..core.types import Floats, Ints
 from .primitives import ALL, ONE, ZERO, Bits, bit, count_bits, increasing_order, lowest_bit
 
+SNAP = 2e-13  # a vertex this near to a plane is on it; coordinates are of order one
+
 
 @kernel
-def _crossing_edges(incidence: Bits, heights: Floats, dimension: int) -> list[int]:
+def crossing_edges(incidence: Bits, heights: Floats, dimension: int) -> list[int]:
     """List the edges from a vertex below a plane to one above it, as consecutive pairs."""
     count, words = incidence.shape
     above = np.empty(count, np.int64)
@@ -60,7 +62,7 @@ def _crossing_edges(incidence: Bits, heights: Floats, dimension: int) -> list[in
 
 
 @kernel
-def _cut(
+def cut_edges(
     coordinates: Floats, incidence: Bits, heights: Floats, edges: list[int], facet: int
 ) -> tuple[Floats, Bits]:
     """Drop the vertices below a plane and add one on each crossing edge."""
@@ -96,7 +98,7 @@ def _cut(
 
 
 @kernel
-def _keep_facets(incidence: Bits, planes: Floats, count: int) -> tuple[Bits, Floats]:
+def keep_facets(incidence: Bits, planes: Floats, count: int) -> tuple[Bits, Floats]:
     """Forget the planes that no longer carry a facet, and renumber the others."""
     vertices, words = incidence.shape
     closure = np.empty((count, words), np.uint64)
@@ -137,11 +139,11 @@ def _keep_facets(incidence: Bits, planes: Floats, count: int) -> tuple[Bits, Flo
 
 @kernel
 def clip(
-    vertices: Floats, incidence: Bits, planes: Floats, cuts: Floats, snap: float, limit: int
+    vertices: Floats, incidence: Bits, planes: Floats, cuts: Floats, limit: int
 ) -> tuple[Floats, Bits, Floats]:
     """Intersect one cell with half-spaces; a result with no volume has no vertices.
 
-    A vertex within ``snap`` of a plane counts as on it. The work stops as soon as the cell
+    A vertex within SNAP of a plane counts as on it. The work stops as soon as the cell
     has more than ``limit`` vertices, which the caller must check.
     """
     count, dimension = vertices.shape
@@ -169,7 +171,7 @@ def clip(
                 for v in range(count):
                     heights[v] += slope * coordinates[i, v]
         norm = math.sqrt(norm)
-        margin = snap * norm
+        margin = SNAP * norm
         below = above = 0
         for v in range(count):
             below += heights[v] < -margin
@@ -181,8 +183,8 @@ def clip(
         for v in range(count):
             if abs(heights[v]) <= margin:
                 heights[v] = 0.0
-        edges = _crossing_edges(bits, heights, dimension)
-        coordinates, bits = _cut(coordinates, bits, heights, edges, facets)
+        edges = crossing_edges(bits, heights, dimension)
+        coordinates, bits = cut_edges(coordinates, bits, heights, edges, facets)
         for i in range(dimension + 1):
             rows[facets, i] = cuts[c, i] / norm
         facets += 1
@@ -194,12 +196,12 @@ def clip(
     for v in range(count):
         for i in range(dimension):
             points[v, i] = coordinates[i, v]
-    bits, rows = _keep_facets(bits, rows, facets)
+    bits, rows = keep_facets(bits, rows, facets)
     return points, bits, rows
 
 
 @kernel
-def _rivals(pieces: Floats, piece: int) -> Floats:
+def rivals(pieces: Floats, piece: int) -> Floats:
     """Return the half-spaces on which a piece beats each other one, nearest slope first.
 
     Near slopes are the likely neighbours, so most later half-spaces cut nothing.
@@ -227,7 +229,6 @@ def split(
     pieces: Floats,
     first: int,
     budget: int,
-    snap: float,
     limit: int,
 ) -> tuple[Floats, Bits, Ints, Floats, Ints, Ints, int]:
     """Cut every cell into the regions where each of some distinct affine pieces is largest.
@@ -244,10 +245,10 @@ def split(
     while pair < cells * pieces.shape[0] and spent < budget:
         cell = pair % cells
         if cell == 0 or pair == first:
-            cuts = _rivals(pieces, pair // cells)
+            cuts = rivals(pieces, pair // cells)
         start, stop = vertex_start[cell], vertex_start[cell + 1]
         own_planes = planes[plane_start[cell] : plane_start[cell + 1]]
-        region = clip(vertices[start:stop], incidence[start:stop], own_planes, cuts, snap, limit)
+        region = clip(vertices[start:stop], incidence[start:stop], own_planes, cuts, limit)
         spent += max(stop - start, region[0].shape[0])
         if region[0].shape[0] > 0:
             regions.append(region)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,7 +13,8 @@ from ..core.laws import Normal, Uniform
 from ..core.polytope_law import UniformPolytope
 from ..core.space import RandomSpace
 from ..core.types import Floats, Ints
-from .cells import SNAP, Cells, CellSizeError, concatenate, cube
+from .cells import Cells, CellSizeError, Regions, concatenate, cube
+from .cutting import SNAP
 
 MAX_NORMAL_FORMS = 3
 MAX_PARTITION_BYTES = 300_000_000
@@ -24,28 +24,26 @@ MAX_PARTITION_BYTES = 300_000_000
 NORMAL_RADIUS = 9.0
 NORMAL_TAIL = 3e-18
 
-# Vertices at about the snapping distance from a plane can be sorted in a way that fits no
-# polytope. The integrals then do not add up, and another distance is tried; after that, the
-# pieces are shaken into general position. Each pair is a distance and a relative shake.
-_ATTEMPTS = ((SNAP, 0.0), (1e-11, 0.0), (4e-15, 0.0), (2e-15, 1e-11), (4e-15, 3e-10), (SNAP, 1e-8))
+# Vertices that are very near to a plane can be sorted in a way that fits no polytope. The integrals
+# then miss their known total by more than this, and the cells are cut again in higher precision.
 _AIMED_DEFECT = 5e-13
 _WORST_DEFECT = 1e-8
 _ROUNDING = 2e-16
 
 
 class Partition(NamedTuple):
-    """Cells with E[(1, z); cell] for each.
-
-    `defect` is how far these integrals miss their known total. `blur` is how far, relative to
-    its size, a cell's piece may fall short of the largest one there.
-    """
+    """Cells with E[(1, z); cell] for each. `defect` is how far these miss their known total."""
 
     cells: Cells
     integrals: Floats
     parent: Ints
     piece: Ints
     defect: float
-    blur: float
+
+    @property
+    def blur(self) -> float:
+        """How far, relative to its size, a cell's piece may fall short of the largest one there."""
+        return SNAP
 
 
 @dataclass(frozen=True)
@@ -85,36 +83,21 @@ class Domain:
         `pause` is called a few times a second, and may raise to stop the work.
         """
         within = within or self.whole
-        best = None
-        for snap, shake in _ATTEMPTS:
-            attempt = self._partition(pieces, within, snap, shake, pause)
-            if best is None or attempt.defect < best.defect:
-                best = attempt
-            if best.defect <= _AIMED_DEFECT + within.defect:
-                break
-        if best is None or not best.defect <= _WORST_DEFECT:
-            raise SolverError("the probabilities of a partition's cells do not add up to one.")
-        return best
+        found = self._collect(within.cells.split(pieces), pause)
+        if not found.defect <= _AIMED_DEFECT + within.defect:
+            found = self._collect(within.cells.split_precisely(pieces, self.radius), pause)
+        if not found.defect <= _WORST_DEFECT:
+            raise SolverError("The probabilities of a partition's cells do not add up to one.")
+        return found
 
-    def _partition(
-        self, pieces: Floats, within: Partition, snap: float, shake: float, pause: Callable[[], None] | None
-    ) -> Partition:
-        if shake:
-            noise = np.random.default_rng(len(pieces)).uniform(-shake, shake, pieces.shape)
-            pieces = pieces + noise * np.abs(pieces).mean(axis=1, keepdims=True)
-        parents, numbers = within.cells, None
-        if (snap, shake) != _ATTEMPTS[0] and within is not self.whole:
-            # The fault may lie in an earlier cut, so the parents are cut again from their planes.
-            again = [self.whole.cells.clip(parents.facets(cell), snap) for cell in range(parents.size)]
-            parents, numbers = concatenate(again), np.flatnonzero([cells.size for cells in again])
+    def _collect(self, regions: Iterator[Regions], pause: Callable[[], None] | None) -> Partition:
         batches, size = [], 0
-        for cells, parent, piece in parents.split(pieces, snap):
+        for cells, parent, piece in regions:
             size += cells.nbytes
             if size > MAX_PARTITION_BYTES:
-                raise CellSizeError(f"a partition takes more than {MAX_PARTITION_BYTES / 1e6:g} MB.")
-            batches.append(
-                (cells, self.integrate(cells), parent if numbers is None else numbers[parent], piece)
-            )
+                raise CellSizeError(f"it takes more than {MAX_PARTITION_BYTES / 1e6:g} MB.")
+            if cells.size or not batches:
+                batches.append((cells, self.integrate(cells), parent, piece))
             if pause is not None:
                 pause()
         cells, integrals, parent, piece = batches[0]
@@ -123,13 +106,11 @@ class Domain:
             cells = concatenate(families)
             integrals, parent, piece = map(np.concatenate, columns)
         defect = float(np.abs(integrals.sum(axis=0) - self.whole.integrals[0]).max()) + _ROUNDING
-        return Partition(
-            cells, integrals, parent, piece, math.inf if math.isnan(defect) else defect, snap + 2 * shake
-        )
+        return Partition(cells, integrals, parent, piece, defect)
 
 
 def _whole(cell: Cells, integrals: Floats) -> Partition:
-    return Partition(cell, integrals, np.zeros(1, np.int64), np.zeros(1, np.int64), 0.0, 0.0)
+    return Partition(cell, integrals, np.zeros(1, np.int64), np.zeros(1, np.int64), 0.0)
 
 
 def is_uniform(space: RandomSpace) -> bool:
@@ -167,12 +148,12 @@ def uniform_domain(space: RandomSpace) -> Domain:
         first += law.dimension
     if not halfspaces:
         return Domain(embedding, _whole(support, expected), 2.0**dimension)
-    for snap, _ in _ATTEMPTS:
-        polytope = support.clip(np.concatenate(halfspaces), snap)
+    for clip, allowed in ((support.clip, _AIMED_DEFECT), (support.clip_precisely, _WORST_DEFECT)):
+        polytope = clip(np.concatenate(halfspaces))
         integrals = polytope.volume_integrals()
-        if polytope.size and np.abs(integrals / integrals[0, 0] - expected).max() <= _WORST_DEFECT:
+        if polytope.size and np.abs(integrals / integrals[0, 0] - expected).max() <= allowed:
             return Domain(embedding, _whole(polytope, integrals / integrals[0, 0]), float(integrals[0, 0]))
-    raise SolverError("the facets of a uniform_polytope are too nearly dependent to be told apart.")
+    raise SolverError("The facets of a uniform_polytope are too nearly dependent to be told apart.")
 
 
 def normal_embedding(space: RandomSpace) -> Floats:

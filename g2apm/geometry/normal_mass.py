@@ -12,7 +12,7 @@ import numpy as np
 
 from ..core.jit import kernel
 from ..core.types import Floats, Ints
-from .primitives import ZERO, Bits, bit
+from .primitives import ZERO, Bits, bit, increasing_order
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 _PANEL = 2.0
@@ -74,47 +74,36 @@ def _add_polygon(vertices: Floats, incidence: Bits, planes: Floats, integral: Fl
 
 @kernel
 def _add_facet(vertices: Floats, incidence: Bits, planes: Floats, f: int, integral: Floats) -> None:
-    """Add what one facet of a three-dimensional cell contributes."""
-    corners = np.empty(vertices.shape[0], np.int64)
-    middle = np.zeros(3)
-    count = 0
+    """Add what one facet of a three-dimensional cell contributes.
+
+    Its corners are walked round as a closed loop, so the two sides of a sliver cancel in any case.
+    """
+    height, a, b, c = planes[f, 0], planes[f, 1], planes[f, 2], planes[f, 3]
+    sign = 1.0 if c >= 0.0 else -1.0
+    flat = np.empty((vertices.shape[0], 2))
+    count, middle_u, middle_w = 0, 0.0, 0.0
     for v in range(vertices.shape[0]):
         if incidence[v, f >> 6] & bit(f) != ZERO:
-            corners[count] = v
+            # The reflection that takes the normal to the third axis lays the facet flat.
+            shift = (a * vertices[v, 0] + b * vertices[v, 1]) / (1.0 + abs(c)) + sign * vertices[v, 2]
+            flat[count, 0], flat[count, 1] = vertices[v, 0] - a * shift, vertices[v, 1] - b * shift
+            middle_u += flat[count, 0]
+            middle_w += flat[count, 1]
             count += 1
+    angles = np.empty(count)
+    for k in range(count):
+        angles[k] = math.atan2(flat[k, 1] - middle_w / count, flat[k, 0] - middle_u / count)
+    order = increasing_order(angles)
+    for k in range(count):
+        u, w = flat[order[k - 1], 0], flat[order[k - 1], 1]
+        du, dw = flat[order[k], 0] - u, flat[order[k], 1] - w
+        length = math.sqrt(du * du + dw * dw)
+        if length > 0.0:
+            low = (u * du + w * dw) / length
+            area, solid = _edge_integrals(height, (u * dw - w * du) / length, low, low + length)
+            integral[0] += solid
             for i in range(3):
-                middle[i] += vertices[v, i]
-    tangent, inward = np.empty(3), np.empty(3)
-    for g in range(planes.shape[0]):
-        start = stop = -1
-        for c in range(count):
-            if g != f and incidence[corners[c], g >> 6] & bit(g) != ZERO:
-                start, stop = stop, corners[c]
-        if start < 0:
-            continue
-        length = 0.0
-        for i in range(3):
-            tangent[i] = vertices[stop, i] - vertices[start, i]
-        for i in range(3):
-            j, k = (i + 1) % 3, (i + 2) % 3
-            inward[i] = planes[f, j + 1] * tangent[k] - planes[f, k + 1] * tangent[j]
-            length += inward[i] ** 2
-        if length == 0.0:
-            continue
-        length = math.sqrt(length)
-        reach = low = side = 0.0
-        for i in range(3):
-            j, k = (i + 1) % 3, (i + 2) % 3
-            reach -= inward[i] * vertices[start, i] / length
-            turned = inward[j] * planes[f, k + 1] - inward[k] * planes[f, j + 1]
-            low += turned * vertices[start, i] / length
-            # The neighbour's normal tells the side on a sliver, the middle on a flat ridge.
-            side += inward[i] * (planes[g, i + 1] + middle[i] / count - vertices[start, i])
-        reach = reach if side > 0.0 else -reach
-        flat, solid = _edge_integrals(planes[f, 0], reach, low, low + length)
-        integral[0] += solid
-        for i in range(3):
-            integral[i + 1] += _density(planes[f, 0]) * flat * planes[f, i + 1]
+                integral[i + 1] += _density(height) * area * planes[f, i + 1]
 
 
 @kernel

@@ -89,6 +89,18 @@ def test_nearly_degenerate_refinements_add_up(law, largest, noise):
             assert values.max(axis=1) == pytest.approx(values[range(len(values)), partition.piece], abs=1e-11)
 
 
+@pytest.mark.parametrize("law", [box, standard_normal])
+def test_large_penalties_beside_small_costs_need_higher_precision(law):
+    rng, domain, rescued = np.random.default_rng(0), law(3), 0
+    for _ in range(25):
+        duals = rng.integers(-1, 2, (4, 4))[rng.integers(4, size=30)] + 1e-7 * rng.integers(-2, 3, (30, 4))
+        pieces = np.unique(duals, axis=0) @ (rng.normal(size=(4, 4)) * [rng.integers(2), 1, 1, 1])
+        plain = sum(domain.integrate(part.cells).sum(axis=0) for part in domain.whole.cells.split(pieces))
+        rescued += abs(plain[0] - 1) > 1e-9
+        assert domain.partition(pieces).integrals.sum(axis=0) == pytest.approx([1, 0, 0, 0], abs=1e-12)
+    assert rescued
+
+
 def test_batches_give_the_same_partition_and_can_be_stopped(monkeypatch):
     pieces = np.random.default_rng(0).normal(size=(9, 5))
     whole = box(4).partition(pieces)

@@ -52,7 +52,9 @@ def test_correlated_normal_demands():
 
 @pytest.mark.parametrize(("split_blocks", "cells"), [(False, 121), (True, 22)])
 def test_cells_of_the_common_refinement(split_blocks, cells):
-    result = solve(examples.prodmix(), method="g2apm", split_blocks=split_blocks, rtol=1e-12, max_iterations=10)
+    result = solve(
+        examples.prodmix(), method="g2apm", split_blocks=split_blocks, rtol=1e-12, max_iterations=10
+    )
     assert result.history[-1].cells == cells
     assert (result.lower, result.upper) == pytest.approx((-17711.5798, -17711.5704), abs=1e-4)
 
@@ -70,7 +72,9 @@ def test_newsvendor_with_a_sum_of_normals(method):
 def test_newsvendor_with_one_share_of_a_triangle(method):
     share = g2apm.uniform_polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])[0]
     problem = TwoStageLP(c=[1], q=[4], W=[[1]], T=[[1]], h=[share], second_sense=">=")
-    assert_brackets(solve(problem, method=method, rtol=1e-9), 2 / 3, slack=1e-12)  # x + 4 (1 - x)^3 / 3 at 1/2
+    assert_brackets(
+        solve(problem, method=method, rtol=1e-9), 2 / 3, slack=1e-12
+    )  # x + 4 (1 - x)^3 / 3 at 1/2
 
 
 def test_memory_limit_ends_with_valid_bounds(monkeypatch):
