@@ -1,0 +1,144 @@
+"""Proofs for continuous laws and large products: exact cuts, taken in a small box around a good decision.
+
+One cut at a decision within d of the optimum loses a multiple of d. Cuts all around it lose d squared.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+
+from ..core.errors import UnsupportedError
+from ..core.evidence import Extended
+from ..core.tracker import Clock
+from .cells import UNBOUNDED, ProvedCut
+from .checker.bounds import Box, master_program
+from .checker.model import ONE, Model
+from .checker.programs import Program, dot
+from .search import Bound, Node, Search
+from .simplex import Answer, Simplex
+
+# Half-widths of the trust box, in typical sizes of the variables.
+_NEAR, _FAR, _ENDLESS = Fraction(1, 2**17), Fraction(1, 8), Fraction(2**64)
+_SHORT_BITS = 96  # a trial point with longer denominators is rounded to floats
+_MAX_STEPS = 2000  # in one node
+
+
+class CuttingSearch(Search):
+    def __init__(
+        self, model: Model, rtol: float, clock: Clock, start: Sequence[Fraction], units: Sequence[Fraction]
+    ) -> None:
+        super().__init__(model, rtol, clock)
+        self._start, self._units = start, units
+        self._cuts: list[ProvedCut] = []
+        self._known: set[tuple[int | None, frozenset[tuple[int, Fraction]]]] = set()
+        self._bases: dict[bool, list[int]] = {True: [], False: []}
+
+    def relax(self, node: Node) -> Sequence[Fraction] | None:
+        centre: Sequence[Fraction] = self.x or self._start
+        at_centre: Extended = math.inf
+        inside = all(
+            low <= value <= high for low, value, high in zip(node.box[0], centre, node.box[1], strict=True)
+        )
+        radius = _NEAR if inside else _FAR
+        for _ in range(_MAX_STEPS):
+            whole = self._master(node.box, trusted=False)
+            node.bound = max(self._bound(whole), node.bound, key=lambda bound: bound.value)
+            if node.bound.value >= self.cutoff:
+                return None
+            if whole.point and self.fractional(whole.point):
+                return whole.point
+            target, promised = centre, node.bound.value
+            if at_centre < math.inf:
+                near = self._master(self._around(centre, radius, node.box), trusted=True)
+                # Among equally good points, that of the whole master is integral.
+                target = whole.point if near.value == whole.value else near.point
+                promised = self._bound(near).value
+            point = self._nearest_feasible(target, node.box)
+            cuts, value = len(self._cuts), math.inf if point is None else self._evaluate(point)
+            if point is None or value == math.inf:
+                continue
+            if at_centre < math.inf and (2 * value <= promised + at_centre or cuts == len(self._cuts)):
+                radius *= 4
+                if radius > _ENDLESS:
+                    break
+            if value < at_centre:
+                centre, at_centre = point, value
+        if node.bound.value == -math.inf:
+            raise UnsupportedError(UNBOUNDED)
+        return None
+
+    def _evaluate(self, x: Sequence[Fraction]) -> Extended:
+        costs = []
+        for partitioner in self.partitioners:
+            proved, cost = partitioner.evaluate(x)
+            if (key := (proved.cut[0], frozenset(proved.cut[1].items()))) not in self._known:
+                self._known.add(key)
+                self._cuts.append(proved)
+            if cost is not None:
+                costs.append(cost)
+        return self.offer(x, costs) if len(costs) == len(self.partitioners) else math.inf
+
+    def _master(self, box: Box, *, trusted: bool) -> Answer:
+        """The cuts' least objective in the box. Rows added since the last such solve start with basic slacks."""
+        program, right = master_program(self.model, [proved.cut for proved in self._cuts])
+        n, width, basis = len(box[0]), len(program.lower), self._bases[trusted]
+        simplex = Simplex(program, self.clock, [*basis, *range(width + len(basis), width + len(right))])
+        answer = simplex.solve(right, ([*box[0], *program.lower[n:]], [*box[1], *program.upper[n:]]))
+        self._bases[trusted] = simplex.basis
+        return Answer(answer.value, answer.point[:n], answer.duals)
+
+    def _bound(self, answer: Answer) -> Bound:
+        count = len(self.model.b)
+        return Bound(
+            answer.value if isinstance(answer.value, float) else self.model.offset + answer.value,
+            {row: dual for row, dual in answer.duals.items() if row < count},
+            {self._cuts[row - count]: dual for row, dual in answer.duals.items() if row >= count},
+        )
+
+    def _around(self, centre: Sequence[Fraction], radius: Fraction, box: Box) -> Box:
+        return (
+            [
+                max(low, value - radius * unit)
+                for low, value, unit in zip(box[0], centre, self._units, strict=True)
+            ],
+            [
+                min(high, value + radius * unit)
+                for high, value, unit in zip(box[1], centre, self._units, strict=True)
+            ],
+        )
+
+    def _nearest_feasible(self, target: Sequence[Fraction], box: Box) -> list[Fraction] | None:
+        """A point with short numbers, moved just enough to meet the first stage and the feasibility cuts exactly."""
+        first, n = self.model.first, len(target)
+        rounded = (
+            v if v.denominator.bit_length() <= _SHORT_BITS else _rounded(v, u)
+            for v, u in zip(target, self._units, strict=True)
+        )
+        base = [Fraction(min(max(value, low), high)) for value, low, high in zip(rounded, *box, strict=True)]
+        limits = [proved.cut[1] for proved in self._cuts if proved.cut[0] is None]
+        rows = [*first.rows, *({j: slope for j, slope in limit.items() if j != ONE} for limit in limits)]
+        right = [*self.model.b, *(-limit.get(ONE, Fraction(0)) for limit in limits)]
+        # Each variable gets a step up and a step down. Moving an integer one is the last resort.
+        prices = [(2**30 if j in self.model.integers else 1) / unit for j, unit in enumerate(self._units)]
+        steps = Program(
+            dict(enumerate(prices + prices)),
+            [{**row, **{n + j: -value for j, value in row.items()}} for row in rows],
+            [*first.senses, *[-1] * len(limits)],
+            [Fraction(0)] * (2 * n),
+            [end if isinstance(end, float) else end - at for end, at in zip(box[1], base, strict=True)]
+            + [-end if isinstance(end, float) else at - end for end, at in zip(box[0], base, strict=True)],
+        )
+        found = Simplex(steps, self.clock, []).solve(
+            [limit - dot(row, base) for row, limit in zip(rows, right, strict=True)]
+        )
+        return (
+            [value + found.point[j] - found.point[n + j] for j, value in enumerate(base)]
+            if found.point
+            else None
+        )
+
+
+def _rounded(value: Fraction, unit: Fraction) -> Fraction:
+    return round(value / unit * 2**52) * unit / 2**52

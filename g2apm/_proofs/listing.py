@@ -1,0 +1,80 @@
+"""Proofs for few scenarios: the extensive form, solved exactly."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+
+from ..core.errors import UnsupportedError
+from ..core.tracker import Clock
+from .cells import UNBOUNDED, ProvedCost, policy_evidence
+from .checker.model import ONE, Model
+from .checker.programs import Program, dot, summed
+from .search import Bound, Node, Search
+from .simplex import Answer, Simplex
+
+
+class ListedSearch(Search):
+    """For a model in which every part is one scenario."""
+
+    def __init__(self, model: Model, rtol: float, clock: Clock) -> None:
+        super().__init__(model, rtol, clock)
+        first = model.first
+        cost, rows, senses = dict(first.cost), list(first.rows), list(first.senses)
+        lower, upper, self._right = list(first.lower), list(first.upper), list(model.b)
+        self._corners: list[tuple[int, int]] = []  # each part's first row and first column
+        for part in model.parts:
+            clock.check()
+            program, shift = part.program, len(lower)
+            self._corners.append((len(rows), shift))
+            cost |= {shift + column: part.probability * value for column, value in program.cost.items()}
+            for row, terms in zip(program.rows, part.right, strict=True):
+                moved = summed((column, -value) for column, _, value in terms)
+                self._right.append(-moved.pop(ONE, Fraction(0)))
+                rows.append(moved | {shift + column: value for column, value in row.items()})
+            senses += program.senses
+            lower += program.lower
+            upper += program.upper
+        self._program = Program(cost, rows, senses, lower, upper)
+        self._simplex = Simplex(self._program, clock)
+
+    def relax(self, node: Node) -> Sequence[Fraction] | None:
+        n, program = len(node.box[0]), self._program
+        answer = self._simplex.solve(
+            self._right, ([*node.box[0], *program.lower[n:]], [*node.box[1], *program.upper[n:]])
+        )
+        if answer.value == -math.inf:
+            raise UnsupportedError(UNBOUNDED)
+        node.bound = self._bound(answer)
+        if node.bound.value >= self.cutoff:
+            return None
+        if self.fractional(x := answer.point[:n]):
+            return x
+        costs = []
+        for part, (_, shift) in zip(self.model.parts, self._corners, strict=True):
+            y = answer.point[shift : shift + len(part.program.lower)]
+            policy = {column: [value] for column, value in enumerate(y) if value}
+            costs.append(ProvedCost(dot(part.program.cost, y), policy_evidence([dict(policy)], [0])))
+        self.offer(x, costs)
+        return None
+
+    def _bound(self, answer: Answer) -> Bound:
+        cuts = {}
+        for part, partitioner, (top, _) in zip(
+            self.model.parts, self.partitioners, self._corners, strict=True
+        ):
+            self.clock.check()
+            own = {
+                i: answer.duals[top + i] / part.probability
+                for i in range(len(part.right))
+                if top + i in answer.duals
+            }
+            if answer.value < math.inf:
+                cuts[partitioner.optimality_cut([own], [0], [([part.mass], 0)])] = part.probability
+            elif own:
+                cuts[partitioner.feasibility_cut(own, [])] = part.probability
+        rows = {row: dual for row, dual in answer.duals.items() if row < len(self.model.b)}
+        return Bound(
+            answer.value if isinstance(answer.value, float) else self.model.offset + answer.value, rows, cuts
+        )

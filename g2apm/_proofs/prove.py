@@ -1,0 +1,112 @@
+"""`prove`: from a problem and a result to a proof."""
+
+from __future__ import annotations
+
+import math
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._model.problem import TwoStageLP
+from ..core.errors import SizeError, UnsupportedError
+from ..core.proof import Proof, digest, outward, proving_options
+from ..core.result import Result, Status
+from ..core.tracker import Clock, Stop
+from ..core.types import Floats
+from .checker.model import MAX_PARTS, Model
+from .statement import statement_of
+
+if TYPE_CHECKING:
+    from .search import Search
+
+MAX_LISTED_ROWS = 40_000
+"""The largest extensive form that is solved exactly."""
+
+_ROWS_PER_CUT_VARIABLE = 500  # cuts cost more with each first-stage variable; past this ratio they still win
+
+
+def prove(
+    problem: TwoStageLP, result: Result, *, rtol: float = 1e-9, time_limit: float | None = 120.0
+) -> Proof:
+    """A proof of bounds on the optimum, for `verify`. It covers finite laws and uniform ones.
+
+    The search starts from the result's decision, and improves it as far as the gap needs.
+
+    rtol: the relative gap to prove.
+    time_limit: after this many seconds, or at Ctrl-C, the proof is of the wider gap reached by then.
+    """
+    from .._methods.solve import check_problem
+
+    check_problem(problem)
+    clock, start = proving_options(result, problem.x_names, rtol, time_limit)
+    statement = statement_of(problem)
+    model, search = Model(statement, listed=False), None
+    listed = _is_worth_listing(problem, model)
+    try:
+        search, point = _search(
+            problem, Model(statement, listed=True) if listed else model, listed, start, rtol, clock
+        )
+        search.run(point)
+    except Stop:
+        if search is None or search.lower == -math.inf:
+            raise SizeError(
+                f"No bound was proved within the time limit of {time_limit:g} s. Raise time_limit, or prove a sample."
+            ) from None
+    except KeyboardInterrupt:
+        if search is None or search.lower == -math.inf:
+            raise
+    if search.lower == math.inf and result.status != Status.INFEASIBLE:
+        raise UnsupportedError(
+            "No proof is offered: the problem is feasible only within rounding. With its floats read as exact "
+            "numbers, where 0.1 + 0.2 is above 0.3, no decision meets every row. Loosen the rows that leave no room."
+        )
+    evidence: dict[str, Any] = {"listed": listed, **search.evidence()}
+    return Proof(
+        "linear", digest(statement), *outward(search.lower, search.upper, problem.maximize), evidence
+    )
+
+
+def _is_worth_listing(problem: TwoStageLP, model: Model) -> bool:
+    if problem.scenario_count is None:
+        return False
+    counts = [part.scenario_count for part in model.parts]
+    rows = sum(count * len(part.right) for count, part in zip(counts, model.parts, strict=True))
+    return sum(counts) <= MAX_PARTS and rows <= min(MAX_LISTED_ROWS, _ROWS_PER_CUT_VARIABLE * len(problem.c))
+
+
+def _search(
+    problem: TwoStageLP, model: Model, listed: bool, start: Floats | None, rtol: float, clock: Clock
+) -> tuple[Search, list[Fraction] | None]:
+    from .cutting import CuttingSearch
+    from .listing import ListedSearch
+
+    if listed:
+        return ListedSearch(model, rtol, clock), None if start is None else list(
+            map(Fraction, start.tolist())
+        )
+    point, units = _tightened(problem, start, rtol, clock)
+    return CuttingSearch(model, rtol, clock, point, units), point
+
+
+def _tightened(
+    problem: TwoStageLP, start: Floats | None, rtol: float, clock: Clock
+) -> tuple[list[Fraction], list[Fraction]]:
+    """A decision as good as floating point gives, with the threshold of CVaR last, and a size for each entry."""
+    from .._methods.solve import solve
+    from .._model.scaling import TYPICAL_VALUE
+    from .._model.standard import standard_form
+
+    limit = None if clock.limit == math.inf else clock.remaining / 4
+    found = solve(
+        problem, rtol=max(rtol * 1e-3, 1e-13), start=start, time_limit=limit, max_iterations=300, seed=0
+    )
+    if found.status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    form = standard_form(problem)
+    x = next((x for x in (found.x, start) if x is not None), np.zeros(len(problem.c)))
+    if len(x) < len(form.scaling.x):
+        quantile = found.value_at_risk
+        x = np.append(x, 0.0 if quantile is None else form.sign * (quantile - problem.offset - problem.c @ x))
+    sizes = np.maximum(np.abs(x), form.scaling.x * TYPICAL_VALUE / 8)
+    return list(map(Fraction, x.tolist())), list(map(Fraction, np.exp2(np.round(np.log2(sizes))).tolist()))

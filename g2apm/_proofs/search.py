@@ -1,0 +1,117 @@
+"""Branch and bound in exact arithmetic, which keeps the evidence for both bounds."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any
+
+from ..core.evidence import Extended, written, written_sparse
+from ..core.tracker import Clock
+from .cells import Partitioner, ProvedCost, ProvedCut
+from .checker.bounds import Box, branched
+from .checker.model import Model
+from .checker.programs import Vector, dot
+
+# An objective counts as 0 when it is below this share of the sizes of its terms.
+_CANCELLATION = Fraction(1, 10**6)
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A lower bound on a box, from weights on first-stage rows and on cuts. With inf, they are a ray."""
+
+    value: Extended
+    rows: Vector = field(default_factory=dict)
+    cuts: dict[ProvedCut, Fraction] = field(default_factory=dict)
+
+
+@dataclass
+class Node:
+    box: Box
+    bound: Bound
+    split: tuple[int, Fraction, Node, Node] | None = None
+
+
+class Search(ABC):
+    """May be stopped at any time: `evidence` then proves the bounds reached so far."""
+
+    def __init__(self, model: Model, rtol: float, clock: Clock) -> None:
+        self.model, self.clock, self._rtol = model, clock, Fraction(rtol)
+        self.partitioners = [Partitioner(model, number, clock) for number in range(len(model.parts))]
+        self.root = Node((model.first.lower, model.first.upper), Bound(-math.inf))
+        self.upper: Extended = math.inf
+        self.cutoff: Extended = math.inf  # a box with this bound needs no more work
+        self.x: Sequence[Fraction] | None = None
+        self._costs: Sequence[ProvedCost] = ()
+
+    @abstractmethod
+    def relax(self, node: Node) -> Sequence[Fraction] | None:
+        """Raise the node's bound. Returns a fractional decision to branch on, or None if the node is settled."""
+
+    def run(self, start: Sequence[Fraction] | None) -> None:
+        integers = set(self.model.integers)
+        if start is not None and integers:
+            lower, upper = (
+                [Fraction(round(start[j])) if j in integers else end for j, end in enumerate(ends)]
+                for ends in self.root.box
+            )
+            if all(self.root.box[0][j] <= lower[j] <= self.root.box[1][j] for j in integers):
+                self.relax(Node((lower, upper), Bound(-math.inf)))
+        waiting = [self.root]
+        while waiting:
+            node = waiting.pop()
+            if node.bound.value < self.cutoff and (x := self.relax(node)) is not None:
+                column = max(self.fractional(x), key=lambda j: abs(x[j] - round(x[j])))
+                below, above = (Node(box, node.bound) for box in branched(node.box, column, x[column]))
+                node.split = (column, Fraction(math.floor(x[column])), below, above)
+                waiting += [above, below] if round(x[column]) < x[column] else [below, above]
+
+    def fractional(self, x: Sequence[Fraction]) -> list[int]:
+        return [column for column in self.model.integers if x[column].denominator != 1]
+
+    def offer(self, x: Sequence[Fraction], costs: Sequence[ProvedCost]) -> Fraction:
+        """The objective at a point that is feasible but for integrality. The best integral one is kept."""
+        terms = [part.probability * cost.value for part, cost in zip(self.model.parts, costs, strict=True)]
+        terms += [self.model.offset, dot(self.model.first.cost, x)]
+        value = sum(terms, Fraction(0))
+        if value < self.upper and not self.fractional(x):
+            self.upper, self.x, self._costs = value, x, costs
+            self.cutoff = value - self._rtol * max(abs(value), _CANCELLATION * sum(map(abs, terms)))
+        return value
+
+    def nodes(self) -> list[Node]:
+        """Root first."""
+        nodes, waiting = [], [self.root]
+        while waiting:
+            nodes.append(node := waiting.pop())
+            if node.split:
+                waiting += [node.split[3], node.split[2]]
+        return nodes
+
+    @property
+    def lower(self) -> Extended:
+        return min(node.bound.value for node in self.nodes() if not node.split)
+
+    def evidence(self) -> dict[str, Any]:
+        places: dict[ProvedCut, int] = {}
+        branches: list[Any] = []
+        for node in self.nodes():
+            if node.split:
+                branches.append([node.split[0], written(node.split[1])])
+                continue
+            weights = dict(node.bound.rows)
+            for cut, weight in node.bound.cuts.items():
+                weights[places.setdefault(cut, len(self.model.b) + len(places))] = weight
+            branches.append(
+                {"ray" if node.bound.value == math.inf else "multipliers": written_sparse(weights)}
+            )
+        return {
+            "x": None if self.x is None else list(map(written, self.x)),
+            "recourse": [cost.evidence for cost in self._costs],
+            "cuts": [cut.evidence for cut in places],
+            "branches": branches,
+        }

@@ -1,0 +1,250 @@
+"""A certificate of a problem's bounds, and its file."""
+
+from __future__ import annotations
+
+import gzip
+import hashlib
+import json
+import math
+import os
+import re
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .checks import finite_number, read_only
+from .display import number
+from .errors import FormatError, InputError, SizeError, UnsupportedError, VerificationError
+from .evidence import Extended, float_above, float_below
+from .files import write_atomically
+from .options import Options, as_decision
+from .result import Guarantee, Result, Status
+from .tracker import Clock
+from .types import Floats
+
+FORMAT, VERSION = "g2apm-proof", 1
+
+MAX_PROOF_BYTES = 64 * 2**20
+"""The largest proof that is written or read, measured after decompression."""
+
+MAX_NESTING = 16
+"""The deepest nesting of lists and objects in a proof."""
+
+OPTIMAL_GAP = 1e-6
+"""A verified result is "optimal" at this gap, relative to its objective or to 1 if that is larger."""
+
+_PACKAGES = {"linear": "g2apm", "polynomial": "polymoment"}
+_FIELDS = ("format", "version", "kind", "problem", "lower", "upper", "evidence")
+_NO_BRACKET = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+"?|[^"\[\]{}]++')
+
+
+@dataclass(frozen=True, repr=False)
+class Proof:
+    """What `prove` returns and `verify` checks. Until it is verified, its bounds are only claims.
+
+    kind: "linear" or "polynomial".
+    problem: a digest of the numbers of the problem that it is about.
+    lower, upper: the bounds that it claims on the optimum.
+    evidence: plain data from which `verify` derives those bounds again.
+    """
+
+    kind: str
+    problem: str
+    lower: float
+    upper: float
+    evidence: Mapping[str, Any]
+
+    def __repr__(self) -> str:
+        return f"Proof({self.kind}; claims [{number(self.lower)}, {number(self.upper)}])"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write versioned JSON. If that fails, a file already there stays whole."""
+        bounds = (bound if math.isfinite(bound) else str(bound) for bound in (self.lower, self.upper))
+        values = (FORMAT, VERSION, self.kind, self.problem, *bounds, self.evidence)
+        lines = (
+            f'"{name}": {json.dumps(value, separators=(",", ":"))}'
+            for name, value in zip(_FIELDS, values, strict=True)
+        )
+        text = "{\n" + ",\n".join(lines) + "\n}\n"
+        _check_size(len(text), path)
+        write_atomically({_as_path(path): text})
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> Proof:
+        """Read a file that `save` wrote, in this release or an earlier one. It may be gzipped."""
+        document = _parsed(_text_of(_as_path(path)), path)
+        if not isinstance(document, dict) or document.get("format") != FORMAT:
+            raise FormatError(f'this is not a proof: it lacks "format": "{FORMAT}"', path)
+        if type(version := document.get("version")) is not int or version != VERSION:
+            raise FormatError(
+                f"the proof has format version {version!r:.20}, and this release reads version {VERSION}. "
+                "Upgrade g2apm, or make the proof again",
+                path,
+            )
+        if document.keys() != set(_FIELDS):
+            raise FormatError(f"a proof has exactly the fields {', '.join(_FIELDS)}", path)
+        kind, problem, evidence = document["kind"], document["problem"], document["evidence"]
+        if kind not in list(_PACKAGES) or not isinstance(problem, str) or not isinstance(evidence, dict):
+            raise FormatError(
+                '"kind" must be "linear" or "polynomial", "problem" text and "evidence" an object', path
+            )
+        return Proof(
+            kind, problem, _bound(document, "lower", path), _bound(document, "upper", path), evidence
+        )
+
+
+def proving_options(
+    result: Any, names: Sequence[str], rtol: float, time_limit: float | None
+) -> tuple[Clock, Floats | None]:
+    """Check the arguments of `prove`. Returns its clock, and the decision to start from."""
+    if not isinstance(result, Result):
+        raise InputError(f"Expected the Result of a solve, not {type(result).__name__}. Call solve first.")
+    if result.status == Status.UNBOUNDED:
+        raise UnsupportedError("No proof is offered for an unbounded problem: it has no bound to prove.")
+    if not 0 <= finite_number(rtol, "rtol") < 1:
+        raise InputError(f"rtol is {rtol}. Give a relative gap in [0, 1).")
+    clock = Clock(Options(time_limit=time_limit).time_limit)
+    return clock, None if result.x is None else as_decision(result, names, "result")
+
+
+def digest(statement: Any) -> str:
+    """Of plain data whose numbers are integers and floats."""
+    return "sha256:" + hashlib.sha256(json.dumps(statement, sort_keys=True).encode()).hexdigest()
+
+
+def opened(proof: Any, kind: str) -> Proof:
+    """The proof that was passed to `verify`, or the one in the file that was."""
+    if not isinstance(proof, Proof | str | os.PathLike):
+        raise InputError(
+            f"Expected a Proof or the path of one, not {type(proof).__name__}. Call prove first."
+        )
+    found = proof if isinstance(proof, Proof) else Proof.load(proof)
+    if found.kind != kind:
+        other = _PACKAGES.get(found.kind, "the package that made it")
+        raise VerificationError(f"This proof is about a {found.kind} program. Verify it with {other}.")
+    return found
+
+
+def check_subject(proof: Proof, statement: Any) -> None:
+    if proof.problem != digest(statement):
+        raise VerificationError(
+            "The proof was made for another problem: some number, or the order of the variables, rows or "
+            "random variables, differs. Load the problem as it was when proved, or prove this one."
+        )
+
+
+def outward(lower: Extended, upper: Extended, maximize: bool) -> tuple[float, float]:
+    """Floats around exact bounds of the minimising form, in the user's direction."""
+    return (
+        (float_below(-upper), float_above(-lower)) if maximize else (float_below(lower), float_above(upper))
+    )
+
+
+def verified_result(
+    proof: Proof,
+    bounds: tuple[float, float],
+    x: Sequence[Fraction] | None,
+    names: Sequence[str],
+    maximize: bool,
+    seconds: float,
+) -> Result:
+    """The result for checked bounds, if they are the very ones that the proof claims."""
+    lower, upper = bounds
+    if bounds != (proof.lower, proof.upper):
+        raise VerificationError(
+            f"The proof claims [{proof.lower!r}, {proof.upper!r}], but its evidence gives [{lower!r}, {upper!r}]. "
+            "It was changed after it was made."
+        )
+    objective, limit = (lower, upper) if maximize else (upper, lower)
+    if lower == upper and math.isinf(lower):
+        status, claim = Status.INFEASIBLE, "no decision is feasible"
+    elif x is None:
+        status, claim = (
+            Status.STALLED,
+            f"the {'upper' if maximize else 'lower'} bound holds; the proof has no other",
+        )
+    else:
+        met = math.isfinite(objective) and abs(objective - limit) <= OPTIMAL_GAP * max(abs(objective), 1.0)
+        status = Status.OPTIMAL if met else Status.STALLED
+        claim = (
+            "both bounds hold, and the proof's decision is feasible (x is that decision, rounded to floats)"
+        )
+    point = None if x is None else read_only(np.array([_nearest_float(value) for value in x]))
+    return Result(
+        status=status,
+        message=f"Checked in exact rational arithmetic: {claim}.",
+        x=point,
+        values={} if point is None else dict(zip(names, point.tolist(), strict=True)),
+        objective=objective,
+        lower=lower,
+        upper=upper,
+        lower_guarantee=Guarantee.VERIFIED,
+        upper_guarantee=Guarantee.VERIFIED,
+        method="proof",
+        seconds=seconds,
+    )
+
+
+def _nearest_float(value: Fraction) -> float:
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf if value > 0 else -math.inf
+
+
+def _as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise InputError(f"Expected the path of a proof's file, not {path!r:.60}.")
+    return Path(os.path.expanduser(path))
+
+
+def _check_size(size: int, path: object) -> None:
+    if size > MAX_PROOF_BYTES:
+        raise SizeError(f"{path}: the proof is past the limit of {MAX_PROOF_BYTES / 2**20:g} MiB.")
+
+
+def _text_of(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = (gzip.open(file) if file.peek(2).startswith(b"\x1f\x8b") else file).read(
+                MAX_PROOF_BYTES + 1
+            )
+    except (OSError, EOFError, ValueError, zlib.error) as error:
+        raise FormatError(
+            f"cannot read the file: {getattr(error, 'strerror', None) or error}", path
+        ) from error
+    _check_size(len(data), path)
+    return data.decode(json.detect_encoding(data), errors="replace")
+
+
+def _parsed(text: str, path: object) -> Any:
+    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(fields := dict(pairs)) < len(pairs):
+            raise FormatError("an object gives one of its fields twice", path)
+        return fields
+
+    def whole_number(digits: str) -> int | float:
+        return int(digits) if len(digits) < 20 else float(digits)  # no position is that long; a bound may be
+
+    depth = 0
+    for bracket in _NO_BRACKET.sub("", text):
+        depth += 1 if bracket in "[{" else -1
+        if depth > MAX_NESTING:
+            raise SizeError(f"{path}: lists and objects are nested past the limit of {MAX_NESTING} levels.")
+    try:
+        return json.loads(text, object_pairs_hook=without_repeats, parse_int=whole_number)
+    except json.JSONDecodeError as error:
+        cause = f"this is not a whole JSON document: {error.msg.lower()} (column {error.colno})"
+        raise FormatError(cause, path, error.lineno) from error
+
+
+def _bound(document: dict[str, Any], name: str, path: object) -> float:
+    value = document[name]
+    if value in ("inf", "-inf") or (type(value) in (int, float) and math.isfinite(value)):
+        return float(value)
+    raise FormatError(f'"{name}" must be a finite number, "inf" or "-inf"', path)
