@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,7 +18,6 @@ from polymoment._polynomial.exact import exact_bound
 from polymoment._polynomial.rays import descent_curve
 from polymoment._problem import names_of
 from polymoment._relaxation import (
-    Certificate,
     Minorant,
     MinorantProgram,
     Polynomial,
@@ -70,7 +69,6 @@ class PolynomialResult(Result):
     minimizers: Floats
     order: int | None
     relaxation_value: float | None
-    _evidence: Certificate | None = field(default=None)
 
 
 class Hierarchy:
@@ -96,8 +94,6 @@ class Hierarchy:
         self.tracker = BoundTracker(options, names_of(problem), maximize=problem.maximize)
         self.rng = np.random.default_rng(options.seed or 0)
         self.latest: Minorant | None = None
-        self.evidence: Minorant | None = None
-        self.zoomed = False
         self.minimizers = np.zeros((0, self.region.variables))
         self.no_atoms = self.note = ""
 
@@ -115,7 +111,6 @@ class Hierarchy:
             minimizers=self.minimizers,
             order=latest.program.scheme.order if latest else None,
             relaxation_value=sign * latest.value if latest and solved else None,
-            _evidence=self.evidence.certificate() if self.evidence else None,
         )
 
     def first_relaxation(self) -> Relaxation:
@@ -199,8 +194,7 @@ class Hierarchy:
             self.latest = found = program.solve(self.tuning.settings(tracker.clock))
             if found.integral == math.inf and tracker.x is None:
                 raise Stop(Status.INFEASIBLE, "It proves that no point meets the constraints.")
-            if tracker.offer_lower(found.integral) and not self.zoomed:
-                self.evidence = found
+            tracker.offer_lower(found.integral)
             if found.solution.status in (SdpStatus.SOLVED, SdpStatus.INACCURATE, SdpStatus.TIME_LIMIT):
                 self._round(found)
             if found.integral == -math.inf:
@@ -266,7 +260,7 @@ class Hierarchy:
             return False
         if region.bounded.all() and np.all(below.radius >= 0.5 * region.radius):
             return False
-        self.region, self.zoomed = region.within(below.lower, below.upper), True
+        self.region = region.within(below.lower, below.upper)
         self._set_gap()
         return True
 

@@ -5,31 +5,40 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 
+from g2apm.core.options import Options
 from g2apm.core.result import Status
 from g2apm.core.tracker import Stop
 from g2apm.core.types import Floats
+from polymoment._recourse.estimates import Weighting, dirac
 from polymoment._recourse.evaluation import Part, first_stage_cost, probabilities, replaced
 from polymoment._recourse.first_stage import SurrogateMinimum, minimise_surrogate, spread_over, with_cut
-from polymoment._recourse.result import BoxBound, Surrogate, Tile, TwoStageResult
+from polymoment._recourse.result import Surrogate, TwoStageResult
 from polymoment._recourse.search import Search
-from polymoment._relaxation import Certificate, Polynomial, Region, RegionSearch
+from polymoment._relaxation import Polynomial, Region, RegionSearch
 from polymoment._relaxation.intervals import propagate
+from polymoment._tuning import Tuning
+
+if TYPE_CHECKING:
+    from polymoment._recourse.problem import TwoStageProgram
 
 _SAMPLE_POINTS = 256
 # Boxes narrower than this share of the first are not split.
 _LEAST_WIDTH = 1e-8
 _MAX_CUTS = 40
+_MANY_PARTS = 3
+_FOCUS = 0.75
 
 
 @dataclass(frozen=True)
 class Entry:
-    """A cell's minorant, and its expectation as a polynomial in x scaled to `box`."""
+    """The expectation of a cell's minorant, as a polynomial in x scaled to the box on which it holds."""
 
-    certificate: Certificate
     expectation: Polynomial
     box: Region
 
@@ -39,57 +48,68 @@ class Entry:
 
 @dataclass(frozen=True)
 class Node:
-    """A tile of x. `box` is the part of it that may be feasible, with the feasibility cuts found so far."""
+    """A box of x with the feasibility cuts found so far, a partition of the support, and their bound.
 
-    tile: Tile
+    Attributes:
+        entries: For each part, a minorant computed on this box or on an ancestor's.
+        tried: The last point at which the node, or an ancestor, was evaluated.
+    """
+
     box: Region
     parts: list[Part]
     entries: dict[Part, Entry]
+    lower: float = -math.inf
     minimum: SurrogateMinimum | None = None
-    recourse: Polynomial | None = None
     tried: Floats | None = None
 
-    @property
-    def lower(self) -> float:
-        return self.tile.bound.value
+    def recourse(self) -> Polynomial:
+        return Polynomial.total(
+            [self.entries[part].on(self.box) for part in self.parts], probabilities(self.parts)
+        )
+
+    def holds(self, x: Floats | None) -> TypeGuard[Floats]:
+        box = self.box
+        if x is None or np.any((x < box.lower) | (x > box.upper)):
+            return False
+        return bool(np.all(box.inequalities(x) >= -1e3 * box.rounding(box.inequalities)))
 
 
 class Branching(Search):
-    def solve(self) -> TwoStageResult:
+    def __init__(self, problem: TwoStageProgram, options: Options, tuning: Tuning, order: int | None) -> None:
+        super().__init__(problem, options, tuning, order)
         self._open: list[tuple[float, int, Node]] = []
-        self._closed: list[Node] = []
         self._numbers = itertools.count()
+        self._boxes = 1
+        # The least bound among the nodes that nothing can improve.
+        self._stuck = math.inf
         self._surrogate: Polynomial | None = None
         # The best point whose lower bound is known but for which no policy was found.
         self._fallback: tuple[float, Floats | None] = (math.inf, None)
+
+    def solve(self) -> TwoStageResult:
         stop = self.run(self._search)
         sign = -1.0 if self.problem.maximize else 1.0
-        nodes = [*self._closed, *(node for _, _, node in self._open)]
         return self.tracker.result(
             TwoStageResult,
             stop,
             "branching",
-            f"Branching on x and on the support made {len(nodes)} box(es).",
+            f"Branching on x and on the support made {self._boxes} box(es).",
             surrogate=self._surrogate and Surrogate(self._surrogate * sign, self.problem.x),
-            _evidence=tuple(node.tile for node in nodes),
         )
 
     def _search(self) -> Stop:
         tracker, first = self.tracker, self.evaluator.stages.first
-        whole = Tile(first.lower, first.upper, BoxBound(-math.inf, first, (), None))
-        root = Node(whole, first, self.evaluator.initial, {})
+        root = Node(first, self.evaluator.initial, {})
         if self.start is not None and (
             near := RegionSearch(self.problem._first_cost, first).nearby(self.start)
         ):
             self._upper(near.point, root.parts, self.tolerance(0.0))
-        self._push(self._bounded([root], refresh=True))
+        self._push(self._bounded([root]))
         while True:
-            tracker.offer_lower(
-                min(node.lower for node in (*self._closed, *(n for _, _, n in self._open[:1])))
-            )
+            node = heapq.heappop(self._open)[2] if self._open else None
+            tracker.offer_lower(min(self._stuck, node.lower if node else math.inf))
             if tracker.lower == math.inf and tracker.x is None:
                 return Stop(Status.INFEASIBLE, "No decision has a recourse on the whole support.")
-            node = self._open[0][2] if self._open else None
             tracker.record(
                 node.minimum.x if node and node.minimum else tracker.x, len(node.parts) if node else 0
             )
@@ -99,10 +119,8 @@ class Branching(Search):
                 return self.finish(Status.STALLED, reason, self._fallback[1])
             if self.spent:
                 return self.out_of_budget(self._fallback[1])
-            # The node stays in the queue while it is worked on, so that a stop leaves a full cover.
             successors = self._advance(node)
-            heapq.heappop(self._open)
-            self._closed += [] if successors else [node]
+            self._stuck = self._stuck if successors else min(self._stuck, node.lower)
             self._push(successors)
 
     def _push(self, nodes: list[Node]) -> None:
@@ -112,9 +130,11 @@ class Branching(Search):
     def _threshold(self) -> float:
         """A node whose bound reaches this needs no more work."""
         if self.tracker.upper < math.inf:
-            # Once some node is stuck, the others need only be raised as far as it is.
-            stuck = min((node.lower for node in self._closed), default=math.inf)
-            return min(self.tracker.upper - self.tolerance(0.0), stuck)
+            # Once some node is stuck, the others are searched only for a much better decision.
+            return min(
+                self.tracker.upper - self.tolerance(0.0),
+                self._stuck + (self.tracker.upper - self._stuck) / 2 if self._stuck < math.inf else math.inf,
+            )
         return self._fallback[0] - 100 * self.tolerance(self._fallback[0])
 
     def _advance(self, node: Node) -> list[Node]:
@@ -152,19 +172,12 @@ class Branching(Search):
 
     def _trial_point(self, node: Node) -> Floats:
         """The surrogate's minimiser, or a point already evaluated where the surrogate is nearly as low."""
-        minimum, box = node.minimum, node.box
-        assert minimum is not None and minimum.x is not None and node.recourse is not None
-        slack = (self.tracker.upper - node.lower) / 5
-        for x in (self.tracker.x, node.tried) if slack < math.inf else ():
-            if (
-                x is not None
-                and np.all((box.lower <= x) & (x <= box.upper))
-                and np.all(box.inequalities(x) >= -1e-12)
-            ):
-                value = self.evaluator.stages.first_cost(x) + node.recourse(box.scaled_point(x))
-                if value <= minimum.value + slack:
-                    return x
-        return minimum.x
+        assert node.minimum is not None and node.minimum.x is not None
+        ceiling, recourse = node.minimum.value + (self.tracker.upper - node.lower) / 5, node.recourse()
+        for x in (self.tracker.x, node.tried) if ceiling < math.inf else ():
+            if node.holds(x) and self.problem._first_cost(x) + recourse(node.box.scaled_point(x)) <= ceiling:
+                return x
+        return node.minimum.x
 
     def _upper(self, x: Floats, parts: list[Part], tolerance: float) -> Floats:
         above = self.evaluator.upper(x, parts, tolerance / 4)
@@ -180,83 +193,102 @@ class Branching(Search):
             for part in suspects:
                 cut = estimator.feasibility_cut(box, x, part.cell, part.order)
                 if cut is not None and cut(x) < 0:
-                    return self._bounded([replace(node, box=with_cut(box, cut), tried=None)], refresh=True)
+                    return self._bounded(
+                        [_narrowed(replace(node, box=with_cut(box, cut), tried=None))], node.parts
+                    )
         if not or_split:
             return []
         replacements = self.evaluator.refine_failures(suspects)
         return self._refined(node, replacements) if replacements else self._split(node, everywhere=False)
 
     def _refined(self, node: Node, replacements: dict[Part, list[Part]]) -> list[Node]:
-        return self._bounded([replace(node, parts=replaced(node.parts, replacements))], refresh=False)
+        return self._bounded([replace(node, parts=replaced(node.parts, replacements))])
 
     def _split(self, node: Node, *, everywhere: bool) -> list[Node]:
         """Halve the widest side; unless `everywhere`, among those that the second stage sees."""
-        stages, box, tile = self.evaluator.stages, node.box, node.tile
+        stages, box = self.evaluator.stages, node.box
         widths = box.radius / np.where(stages.first.radius > 0, stages.first.radius, 1.0)
         axis = int(np.argmax(widths if everywhere or not stages.linked.any() else widths * stages.linked))
         if widths[axis] < _LEAST_WIDTH:
             return []
+        self._boxes += 1
         at = np.arange(len(widths)) == axis
-        halves = [
-            replace(node, tile=replace(tile, upper=np.where(at, box.center, tile.upper))),
-            replace(node, tile=replace(tile, lower=np.where(at, box.center, tile.lower))),
-        ]
-        return self._bounded(halves, refresh=True)
+        ends = (
+            (box.lower, np.where(at, box.center, box.upper)),
+            (np.where(at, box.center, box.lower), box.upper),
+        )
+        halves = [_narrowed(replace(node, box=box.within(*pair))) for pair in ends]
+        if len(node.parts) < _MANY_PARTS:
+            return self._bounded(halves, node.parts)
+        # The parent's minorants may already rule out the half without its minimiser.
+        halves = [half if half.holds(node.tried) else self._with_bound(half) for half in halves]
+        done = [half for half in halves if half.lower >= self._threshold()]
+        return done + self._bounded(
+            [half for half in halves if half.lower < self._threshold()], self._loose(node)
+        )
 
-    def _bounded(self, nodes: list[Node], *, refresh: bool) -> list[Node]:
-        """Compute the missing minorants of these nodes, or with `refresh` all, and then their bounds."""
+    def _loose(self, node: Node) -> list[Part]:
+        """The parts whose minorants account for nearly all that the box's width costs at the trial point."""
+        x = node.tried
+        if not node.holds(x) or len(node.entries) < len(node.parts):
+            return node.parts
+        reached = [float(node.entries[part].on(node.box)(node.box.scaled_point(x))) for part in node.parts]
+        losses = probabilities(node.parts) * np.maximum(self.evaluator.lower(x, node.parts) - reached, 0.0)
+        least = losses.sum() / (10 * len(losses)) if np.isfinite(losses).all() else 0.0
+        return [part for part, loss in zip(node.parts, losses, strict=True) if loss >= least]
+
+    def _bounded(self, nodes: list[Node], again: Collection[Part] = ()) -> list[Node]:
+        """Compute the minorants that these nodes lack, and those of the parts `again`; then their bounds."""
         estimator = self.evaluator.estimator
-        nodes = [self._narrowed(node) for node in nodes] if refresh else nodes
-        weightings = [None if node.box.is_empty else spread_over(node.box, _SAMPLE_POINTS) for node in nodes]
+        weightings = [None if node.box.is_empty else self._weighting(node) for node in nodes]
         wanted = [
             (index, part, weighting)
             for index, (node, weighting) in enumerate(zip(nodes, weightings, strict=True))
             for part in node.parts
-            if weighting is not None and (refresh or part not in node.entries)
+            if weighting is not None and (part in again or part not in node.entries)
         ]
         tasks = [estimator.minorant_task(nodes[i].box, part.cell, part.order, w) for i, part, w in wanted]
-        entries = [
-            {part: node.entries[part] for part in node.parts if part in node.entries} for node in nodes
+        nodes = [
+            replace(n, entries={part: n.entries[part] for part in n.parts if part in n.entries})
+            for n in nodes
         ]
-        empty = [node.box.is_empty for node in nodes]
         for (index, part, weighting), found in zip(wanted, estimator.run(tasks), strict=True):
-            empty[index] |= found.empty
-            if found.certificate is None:
-                continue
-            box, older = nodes[index].box, entries[index].get(part)
-            inherited = older and older.on(box)
-            if inherited is None or inherited.coefficients @ weighting(inherited.exponents) <= found.integral:
-                expectation = estimator.expectation(found.certificate.minorant, part.cell)
-                entries[index][part] = Entry(found.certificate, expectation, box)
-        return [
-            replace(node, tile=replace(node.tile, bound=BoxBound(math.inf, node.box, (), None)), minimum=None)
-            if void
-            else self._with_bound(replace(node, entries=own))
-            for node, own, void in zip(nodes, entries, empty, strict=True)
-        ]
+            box, entries = nodes[index].box, nodes[index].entries
+            if found.empty:
+                nodes[index] = replace(nodes[index], lower=math.inf)
+            inherited = entries[part].on(box) if part in entries else None
+            better = (
+                inherited is None or inherited.coefficients @ weighting(inherited.exponents) <= found.integral
+            )
+            if found.polynomial is not None and better:
+                entries[part] = Entry(estimator.expectation(found.polynomial, part.cell), box)
+        return [self._with_bound(node) for node in nodes]
 
-    def _narrowed(self, node: Node) -> Node:
-        box = node.box
-        ends = np.maximum(box.lower, node.tile.lower), np.minimum(box.upper, node.tile.upper)
-        return replace(node, box=box.within(*propagate(box.inequalities, box.equalities, *ends)))
+    def _weighting(self, node: Node) -> Weighting:
+        """Spread over the box, with a share at the best decision if that lies in it."""
+        spread, x = spread_over(node.box, _SAMPLE_POINTS), self.tracker.x
+        if not node.holds(x):
+            return spread
+        at_best = dirac(node.box.scaled_point(x))
+        return lambda exponents: (1 - _FOCUS) * spread(exponents) + _FOCUS * at_best(exponents)
 
     def _with_bound(self, node: Node) -> Node:
         stages, box, tracker = self.evaluator.stages, node.box, self.tracker
+        if box.is_empty or node.lower == math.inf:
+            return replace(node, lower=math.inf, minimum=None)
         if len(node.entries) < len(node.parts):
             return replace(node, minimum=None)
-        recourse = Polynomial.total(
-            [node.entries[part].on(box) for part in node.parts], probabilities(node.parts)
-        )
-        gap = tracker.upper - node.lower
+        gap, recourse = tracker.upper - node.lower, node.recourse()
         tolerance = max(self.tolerance(node.lower) / 4, gap / 20 if gap < math.inf else 0.0)
         settings = self.tuning.settings(tracker.clock)
         minimum = minimise_surrogate(
             stages.first, box, stages.first_cost, recourse, tolerance, settings, node.tried
         )
-        if np.array_equal([node.tile.lower, node.tile.upper], [stages.first.lower, stages.first.upper]):
+        if self._boxes == 1:
             self._surrogate = stages.first_cost + box.unscaled(recourse)
-        tile = node.tile
-        if minimum.bound > node.lower:
-            minorants = tuple((part.cell, node.entries[part].certificate) for part in node.parts)
-            tile = replace(tile, bound=BoxBound(minimum.bound, box, minorants, minimum.certificate))
-        return replace(node, tile=tile, minimum=minimum, recourse=recourse)
+        return replace(node, lower=max(node.lower, minimum.bound), minimum=minimum)
+
+
+def _narrowed(node: Node) -> Node:
+    box = node.box
+    return replace(node, box=box.within(*propagate(box.inequalities, box.equalities, box.lower, box.upper)))

@@ -20,7 +20,6 @@ from g2apm.core.workers import Pool
 from polymoment._recourse.cells import Cell
 from polymoment._recourse.stages import Stages
 from polymoment._relaxation import (
-    Certificate,
     Minorant,
     MinorantProgram,
     Polynomial,
@@ -50,10 +49,11 @@ _FAILED = 1e-5
 class Estimate:
     """A polynomial below the recourse on a box and a cell, in the variables scaled to them.
 
-    `certificate` is None if there is none; `empty` says that no x of the box has a recourse throughout.
+    `polynomial` is None if none was found. `empty` says that the target's measure is proved to reach
+    points without a recourse; if it leaves x free, then no x of the box is feasible.
     """
 
-    certificate: Certificate | None
+    polynomial: Polynomial | None
     integral: float
     value: float
     empty: bool = False
@@ -141,8 +141,8 @@ class Estimator:
                 (found,) = self.run([partial(first_estimate, zero, region, scheme, [capped])])
                 if found.empty:
                     return Polynomial.constant(-1.0, len(x))
-                if found.certificate is not None and found.integral > 0:
-                    return -_without_noise(self.expectation(found.certificate.minorant, probe), box)
+                if found.polynomial is not None and found.integral > 0:
+                    return -_without_noise(self.expectation(found.polynomial, probe), box)
         return None
 
     def _lacks_recourse(self, x: Floats, probe: Cell, order: int) -> bool:
@@ -193,7 +193,7 @@ def first_estimate(
     if not usable:
         return Estimate(None, -math.inf, math.nan)
     best = min(usable, key=lambda found: found.solution.error)
-    return Estimate(best.certificate(), best.integral, best.value)
+    return Estimate(best.polynomial, best.integral, best.value)
 
 
 def _point_bound(

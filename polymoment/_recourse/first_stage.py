@@ -12,7 +12,6 @@ from g2apm.core.tracker import Clock
 from g2apm.core.types import Floats
 from polymoment._recourse.estimates import Weighting
 from polymoment._relaxation import (
-    Certificate,
     MinorantProgram,
     Polynomial,
     PolynomialSet,
@@ -66,7 +65,6 @@ class SurrogateMinimum:
     """A lower bound on a surrogate over a box, and the best feasible point found with its value."""
 
     bound: float
-    certificate: Certificate | None
     x: Floats | None
     value: float
 
@@ -87,13 +85,12 @@ def minimise_surrogate(
     clock, surrogate = Clock(settings.time_limit), cost + box.unscaled(recourse)
     least = least_order(max(cost.degree, recourse.degree, box.degree))
     searches = [RegionSearch(surrogate, region) for region in _candidate_regions(first, box)]
-    best = SurrogateMinimum(-math.inf, None, None, math.inf)
+    best = SurrogateMinimum(-math.inf, None, math.inf)
     for order in (least, least + 1):
         if order > least and count_monomials(len(box.free), 2 * order) > _MAX_RAISED_MOMENTS:
             break
         found = MinorantProgram(cost, box, Scheme(order), addend=recourse).solve(settings)
-        if found.integral > best.bound:
-            best = replace(best, bound=found.integral, certificate=found.certificate())
+        best = replace(best, bound=max(best.bound, found.integral))
         if best.bound == math.inf:
             break
         linear, (mean, squares) = monomials(box.variables, 1)[1:][box.free], np.zeros((2, box.variables))

@@ -20,7 +20,7 @@ from polymoment._recourse.estimates import Estimate, Task, dirac, first_estimate
 from polymoment._recourse.evaluation import Evaluation, Part
 from polymoment._recourse.first_stage import even_points, minimise_surrogate, spread_over, with_cut
 from polymoment._recourse.measures import chosen_moments
-from polymoment._recourse.result import BoxBound, Loop, Surrogate, Tile, TwoStageResult
+from polymoment._recourse.result import Loop, Surrogate, TwoStageResult
 from polymoment._recourse.search import Search
 from polymoment._relaxation import (
     MinorantProgram,
@@ -83,11 +83,10 @@ class Published(Search):
             raise InputError("The published algorithms have no use for start. Pass measure, or drop it.")
         self.degrees, self.relaxation_order = self._read_order(order)
         self.loops: list[Loop] = []
-        self.evidence: tuple[Tile, ...] = ()
         self._evaluations: dict[bytes, Evaluation] = {}
 
-    def _read_order(self, order: Any) -> tuple[tuple[int, int], int]:
-        """The polynomial's degrees in x and in xi, and the order of the relaxation."""
+    def _read_order(self, order: Any) -> tuple[tuple[int, int, int], int]:
+        """The polynomial's degrees in x, in xi and in total, and the order of the relaxation."""
         problem = self.problem
         second = problem._second
         rows = second.inequalities.joined(second.equalities).exponents
@@ -97,12 +96,12 @@ class Published(Search):
         degree = max(int(powers.sum(axis=1).max(initial=0)), problem._first.degree)
         if not isinstance(order, tuple | list):
             last = least_order(degree) if order is None else checked_order(order, degree)
-            return (2 * last, 2 * last), last
-        if len(order) != 2 + self.joint:
-            shape = "(degree in x, degree in xi, order)" if self.joint else "(degree in x, order)"
-            raise InputError(f"order is {order!r:.60}. For this method give one number, or {shape}.")
-        in_x, *others = (whole_number(part, "Each degree in order", 0) for part in order[:-1])
-        return (in_x, sum(others)), checked_order(order[-1], max(degree, in_x, *others))
+            return (2 * last,) * 3, last
+        if len(order) not in (2, 2 + self.joint):
+            shapes = "(degree, order)" + " or (degree in x, degree in xi, order)" * self.joint
+            raise InputError(f"order is {order!r:.60}. For this method give one number, or {shapes}.")
+        degrees = [whole_number(part, "Each degree in order", 0) for part in order[:-1]]
+        return (degrees[0], degrees[-1], sum(degrees)), checked_order(order[-1], max(degree, *degrees))
 
     def solve(self) -> TwoStageResult:
         stop = self.run(self._iterate, rtol=DEFAULT_RTOL)
@@ -116,7 +115,6 @@ class Published(Search):
             surrogate=best and best.surrogate,
             loops=tuple(self.loops),
             relaxation_value=float(self._weights @ self.loops[-1].relaxation_values) if self.loops else None,
-            _evidence=self.evidence,
         )
 
     def first_relaxation(self) -> Relaxation:
@@ -145,13 +143,13 @@ class Published(Search):
             np.max([fit.box.lower for fit in fits], axis=0),
             np.min([fit.box.upper for fit in fits], axis=0),
         )
-        self._box = self._bounded_by_cuts(*ends)
+        self._box = self._with_ends(*ends)
         x = None
         while True:
             for fit, estimate in zip(
                 pending, estimator.run([self._task(fit) for fit in pending]), strict=True
             ):
-                fit.estimate = estimate if estimate.certificate else fit.estimate or self._refit(fit)
+                fit.estimate = estimate if estimate.polynomial else fit.estimate or self._refit(fit)
             x = self._minimise(fits, x)
             evaluation = None if x is None else self._evaluate(x)
             tracker.record(x, len(fits))
@@ -197,7 +195,7 @@ class Published(Search):
             box = box.within(np.where(rises, lower, box.lower), np.where(falls, upper, box.upper))
         return box
 
-    def _bounded_by_cuts(self, lower: Floats, upper: Floats) -> Region:
+    def _with_ends(self, lower: Floats, upper: Floats) -> Region:
         box = self.evaluator.stages.first
         if np.any(lower > upper):
             raise Stop(Status.INFEASIBLE, "No decision has a recourse in every scenario.")
@@ -212,7 +210,7 @@ class Published(Search):
         region = stages.joint(np.ones(len(stages.x), dtype=bool))
         region = replace(region, inequalities=region.inequalities.joined(self._support_constraints(cell)))
         region = stages.boxed(region, box.lower, box.upper, cell)
-        exponents = estimator.parameters(region, 2 * self.relaxation_order)
+        exponents = estimator.parameters(region, min(self.degrees[2], 2 * self.relaxation_order))
         in_x, in_xi = exponents[:, stages.x].sum(axis=1), exponents[:, stages.xi].sum(axis=1)
         exponents = exponents[(in_x <= self.degrees[0]) & (in_xi <= self.degrees[1])]
         target = estimator.target(cell, spread_over(box, _SAMPLE_POINTS), exponents)
@@ -246,7 +244,7 @@ class Published(Search):
         if box is not fit.box:
             fit.moments = self._fit(fit.cell, box).moments
             (estimate,) = estimator.run([self._task(fit)])
-            if estimate.certificate:
+            if estimate.polynomial:
                 return estimate
         raise Stop(
             Status.STALLED,
@@ -258,12 +256,8 @@ class Published(Search):
         """Minimise the surrogate, and record the loop."""
         stages, estimator, tracker = self.evaluator.stages, self.evaluator.estimator, self.tracker
         estimates = [fit.estimate for fit in fits if fit.estimate]
-        certificates = [estimate.certificate for estimate in estimates if estimate.certificate]
-        minorants = tuple(zip((fit.cell for fit in fits), certificates, strict=True))
-        parts = [
-            fit.box.rebased(estimator.expectation(certificate.minorant, fit.cell), self._box)
-            for fit, certificate in zip(fits, certificates, strict=True)
-        ]
+        minorants = list(zip(fits, (e.polynomial for e in estimates if e.polynomial), strict=True))
+        parts = [fit.box.rebased(estimator.expectation(p, fit.cell), self._box) for fit, p in minorants]
         recourse, settings = Polynomial.total(parts, self._weights), self.tuning.settings(tracker.clock)
         tolerance = 1e-7 * tracker.magnitude
         minimum = minimise_surrogate(
@@ -271,14 +265,10 @@ class Published(Search):
         )
         if minimum.bound == math.inf:
             raise Stop(Status.INFEASIBLE, "No decision has a recourse on the whole support.")
-        if tracker.offer_lower(minimum.bound):
-            bound = BoxBound(minimum.bound, self._box, minorants, minimum.certificate)
-            self.evidence = (Tile(stages.first.lower, stages.first.upper, bound),)
+        tracker.offer_lower(minimum.bound)
         problem, sign = self.problem, -1.0 if self.problem.maximize else 1.0
         symbols = problem.x + problem.xi if self.joint else problem.x
-        polynomials = (
-            c.region.unscaled(c.minorant).restricted(np.arange(len(symbols))) for c in certificates
-        )
+        polynomials = (fit.region.unscaled(p).restricted(np.arange(len(symbols))) for fit, p in minorants)
         self.loops.append(
             Loop(
                 minimum.x,
@@ -311,9 +301,9 @@ class Published(Search):
         estimator, pending = self.evaluator.estimator, []
         costs = [math.inf] if self.joint else self.evaluator.upper(x, [Part(f.cell, 1) for f in fits], 0.0)
         for fit, cost in zip(fits, costs, strict=True):
-            assert fit.estimate is not None and fit.estimate.certificate is not None
+            assert fit.estimate is not None and fit.estimate.polynomial is not None
             scaled = fit.box.scaled_point(x)
-            reached = float(estimator.expectation(fit.estimate.certificate.minorant, fit.cell)(scaled))
+            reached = float(estimator.expectation(fit.estimate.polynomial, fit.cell)(scaled))
             if cost - reached > self.tracker.allowed_gap:
                 at_x = estimator.target(fit.cell, dirac(scaled), fit.exponents).moments
                 fit.floors.append((at_x, reached))

@@ -1,8 +1,8 @@
-"""What a two-stage solve returns, and the evidence behind its lower bound."""
+"""What a two-stage solve returns."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,7 @@ from g2apm.core.errors import InputError
 from g2apm.core.expressions import Expression, Symbol
 from g2apm.core.result import Result
 from g2apm.core.types import Floats
-from polymoment._recourse.cells import Cell
-from polymoment._relaxation import Certificate, Polynomial, Region, as_expression
+from polymoment._relaxation import Polynomial, as_expression
 
 
 class Surrogate(Expression):
@@ -54,30 +53,6 @@ class Loop:
     relaxation_values: tuple[float, ...]
 
 
-@dataclass(frozen=True)
-class BoxBound:
-    """Why the objective is at least `value` on `box`.
-
-    The cells partition the support. Each certificate shows a minorant of the second-stage cost over
-    (x, xi, y), on a box that holds `box` and that cell. `master` bounds the first-stage cost plus
-    the expectation of the minorants. It is None where `box` was shown to hold no feasible point.
-    """
-
-    value: float
-    box: Region
-    minorants: tuple[tuple[Cell, Certificate], ...]
-    master: Certificate | None
-
-
-@dataclass(frozen=True)
-class Tile:
-    """A box of x, and a bound that holds for every feasible x in it. The tiles cover the first stage."""
-
-    lower: Floats
-    upper: Floats
-    bound: BoxBound
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TwoStageResult(Result):
     """The result of a `TwoStageProgram`.
@@ -92,4 +67,3 @@ class TwoStageResult(Result):
     surrogate: Surrogate | None
     loops: tuple[Loop, ...] = ()
     relaxation_value: float | None = None
-    _evidence: tuple[Tile, ...] = field(default=())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable
 
@@ -20,6 +21,9 @@ from polymoment._sdp import Settings
 
 #: Most moments of a relaxation that is solved only to bound one variable.
 MAX_ENCLOSURE_MOMENTS = 500
+
+# After this many ends without a bound, the set is taken to be unbounded.
+_MAX_FAILURES = 2
 
 
 def enclosing_box(
@@ -56,28 +60,49 @@ def enclosed(region: Region, clock: Clock | None = None) -> Region:
     loose = np.flatnonzero(coupled & ~region.bounded)
     if not len(loose):
         return region
-    origin = np.clip(0.0, region.lower, region.upper)
-    return tightened(region.balanced(origin), loose.tolist(), clock)
+    region, failures = region.balanced(np.clip(0.0, region.lower, region.upper)), 0
+    for variable in loose:
+        for sign in (1.0, -1.0):
+            if (
+                math.isinf((region.lower if sign > 0 else region.upper)[variable])
+                and failures < _MAX_FAILURES
+            ):
+                region = _propagated(_with_end(region, variable, sign, clock or Clock()))
+                failures += math.isinf((region.lower if sign > 0 else region.upper)[variable])
+            if region.is_empty:
+                return region
+    return region
 
 
 def tightened(region: Region, variables: Iterable[int], clock: Clock | None = None) -> Region:
     """Bound each of these variables from both sides by a relaxation of the least order."""
-    clock = clock or Clock()
-    scheme = Scheme(max(1, (region.degree + 1) // 2))
-    if count_monomials(len(region.free), 2 * scheme.order) > MAX_ENCLOSURE_MOMENTS:
-        return region
-    for variable in variables:
-        lower, upper = region.lower.copy(), region.upper.copy()
-        for sign, ends in ((1.0, lower), (-1.0, upper)):
-            clock.check()
-            objective = Polynomial.variable(variable, region.variables) * sign
-            least = MinorantProgram(objective, region, scheme).solve(Settings(time_limit=clock.remaining))
-            ends[variable] = sign * max(sign * ends[variable], least.integral)
-        region = region.within(lower, upper)
+    for variable, sign in itertools.product(variables, (1.0, -1.0)):
+        region = _with_end(region, variable, sign, clock or Clock())
         if region.is_empty:
             return region
     return _propagated(region)
 
 
+def _with_end(region: Region, variable: int, sign: float, clock: Clock) -> Region:
+    """Raise the variable's lower end, or with the sign -1 lower its upper end."""
+    scheme = Scheme(max(1, (region.degree + 1) // 2))
+    if count_monomials(len(region.free), 2 * scheme.order) > MAX_ENCLOSURE_MOMENTS:
+        return region
+    clock.check()
+    program = MinorantProgram(Polynomial.variable(variable, region.variables) * sign, region, scheme)
+    # A failure here mostly means that there is no bound, so no second solver is tried.
+    least = program.solve(Settings(program.relaxation.sizes().solver, time_limit=clock.remaining)).integral
+    lower, upper = region.lower.copy(), region.upper.copy()
+    ends = lower if sign > 0 else upper
+    ends[variable] = sign * max(sign * ends[variable], least)
+    return (
+        region.within(lower, upper)
+        if least < math.inf
+        else region.within(np.full(len(lower), math.inf), np.full(len(lower), -math.inf))
+    )
+
+
 def _propagated(region: Region) -> Region:
+    if region.is_empty:
+        return region
     return region.within(*propagate(region.inequalities, region.equalities, region.lower, region.upper))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -212,11 +213,12 @@ def _generators(region: Region, scheme: Scheme) -> tuple[PolynomialSet, Ints, Fl
     count, size = len(region.inequalities), region.variables
     scaled = region.inequalities.rescaled(region.center, region.radius)
     constant, rounding = np.zeros((count, size), dtype=int), region.rounding(region.inequalities)
-    # A constraint on fixed variables alone must not fail by rounding.
+    # Shifting the variables can cancel digits, and no feasible point may be lost to that.
+    shifted = region.inequalities.uses[:, region.center != 0].any(axis=1)
     scaled = PolynomialSet(
         np.concatenate([scaled.owners, np.arange(count)]),
         np.concatenate([scaled.exponents, constant]),
-        np.concatenate([scaled.coefficients, 1e3 * rounding * (scaled.degrees == 0)]),
+        np.concatenate([scaled.coefficients, rounding * np.where(scaled.degrees == 0, 1e3, shifted)]),
         count,
     )
     at_center = scaled(np.zeros(size))
@@ -254,6 +256,7 @@ def _generators(region: Region, scheme: Scheme) -> tuple[PolynomialSet, Ints, Fl
     return products, factors, 1 / np.where(factors >= 0, norms[factors], 1.0).prod(axis=1)
 
 
+@lru_cache(maxsize=16)
 def _box_sides(size: int) -> PolynomialSet:
     """1 - u_v and 1 + u_v, for each variable in turn."""
     linear = np.repeat(np.eye(size, dtype=int), 2, axis=0)

@@ -105,17 +105,8 @@ class Polynomial:
         return Polynomial(lowered, self.coefficients * self.exponents[:, variable])
 
     def rescaled(self, center: ArrayLike, radius: ArrayLike) -> Polynomial:
-        """The polynomial u -> p(center + radius * u). A radius of 0 fixes its variable.
-
-        Variables beyond the length of `center` are left as they are.
-        """
-        tops = self.exponents.max(axis=0, initial=0).tolist()
-        shifts, scales = np.asarray(center, float).tolist(), np.asarray(radius, float).tolist()
-        matrices = [
-            None if (shift, scale) == (0, 1) else _binomial_matrix(shift, scale, top)
-            for shift, scale, top in zip(shifts, scales, tops, strict=False)
-        ]
-        source, table, weight = transform(self.exponents, matrices)
+        """The polynomial u -> p(center + radius * u). A radius of 0 fixes its variable."""
+        source, table, weight = _rescale(self.exponents, center, radius)
         return Polynomial(table, self.coefficients[source] * weight)
 
     def compose(self, inner: Sequence[Polynomial]) -> Polynomial:
@@ -156,6 +147,17 @@ class Polynomial:
         )
 
 
+def _rescale(exponents: Ints, center: ArrayLike, radius: ArrayLike) -> tuple[Ints, Ints, Floats]:
+    """Variables beyond the length of `center` are left as they are."""
+    tops = exponents.max(axis=0, initial=0).tolist()
+    shifts, scales = np.asarray(center, float).tolist(), np.asarray(radius, float).tolist()
+    matrices = [
+        None if top == 0 or (shift, scale) == (0, 1) else _binomial_matrix(shift, scale, top)
+        for shift, scale, top in zip(shifts, scales, tops, strict=False)
+    ]
+    return transform(exponents, matrices)
+
+
 @lru_cache(maxsize=1024)
 def _binomial_matrix(shift: float, scale: float, degree: int) -> Floats:
     """Row a holds (shift + scale u)^a in powers of u."""
@@ -170,14 +172,20 @@ def _binomial_matrix(shift: float, scale: float, degree: int) -> Floats:
 class PolynomialSet:
     """Polynomials in the same variables, held as one list of terms and processed at once."""
 
-    def __init__(self, owners: ArrayLike, exponents: Ints, coefficients: ArrayLike, size: int) -> None:
-        # The owner acts as one more exponent, so that terms merge only within their polynomial.
-        merged = Polynomial(np.column_stack([exponents, owners]), coefficients)
-        order = np.argsort(merged.exponents[:, -1], kind="stable")
-        self.owners: Ints = merged.exponents[order, -1].astype(int)
-        self.exponents: Ints = merged.exponents[order, :-1]
-        self.coefficients: Floats = merged.coefficients[order]
+    def __init__(
+        self, owners: ArrayLike, exponents: Ints, coefficients: ArrayLike, size: int, *, tidy: bool = False
+    ) -> None:
+        """`tidy` promises that the terms are distinct and in order of their owners."""
+        self.owners: Ints = np.asarray(owners, dtype=EXPONENT)
+        self.exponents: Ints = np.asarray(exponents, dtype=EXPONENT)
+        self.coefficients: Floats = np.asarray(coefficients, dtype=float)
         self.size = size
+        if not tidy:
+            # The owner acts as one more exponent, so that terms merge only within their polynomial.
+            merged = Polynomial(np.column_stack([self.exponents, self.owners]), coefficients)
+            order = np.argsort(merged.exponents[:, -1], kind="stable")
+            self.owners, self.exponents = merged.exponents[order, -1], merged.exponents[order, :-1]
+            self.coefficients = merged.coefficients[order]
 
     @classmethod
     def of(cls, members: Sequence[Polynomial] | PolynomialSet, variables: int) -> PolynomialSet:
@@ -188,6 +196,7 @@ class PolynomialSet:
             np.concatenate([np.zeros((0, variables), EXPONENT), *(p.exponents for p in members)]),
             np.concatenate([np.zeros(0), *(p.coefficients for p in members)]),
             len(members),
+            tidy=True,
         )
 
     def __len__(self) -> int:
@@ -244,7 +253,7 @@ class PolynomialSet:
         chosen = np.asarray(indices, dtype=int)
         owner, offset = spread(np.diff(self._starts)[chosen])
         terms = self._starts[chosen][owner] + offset
-        return PolynomialSet(owner, self.exponents[terms], self.coefficients[terms], len(chosen))
+        return PolynomialSet(owner, self.exponents[terms], self.coefficients[terms], len(chosen), tidy=True)
 
     def joined(self, other: PolynomialSet) -> PolynomialSet:
         return PolynomialSet(
@@ -252,6 +261,7 @@ class PolynomialSet:
             np.concatenate([self.exponents, other.exponents]),
             np.concatenate([self.coefficients, other.coefficients]),
             self.size + other.size,
+            tidy=True,
         )
 
     def times(self, other: PolynomialSet, i: Ints, j: Ints) -> PolynomialSet:
@@ -266,18 +276,16 @@ class PolynomialSet:
     def scaled(self, factors: Floats) -> PolynomialSet:
         """Each polynomial times its own number."""
         coefficients = self.coefficients * factors[self.owners]
-        return PolynomialSet(self.owners, self.exponents, coefficients, self.size)
+        return PolynomialSet(self.owners, self.exponents, coefficients, self.size, tidy=True)
 
     def rescaled(self, center: ArrayLike, radius: ArrayLike) -> PolynomialSet:
-        tagged = Polynomial(np.column_stack([self.exponents, self.owners]), self.coefficients)
-        moved = tagged.rescaled(center, radius)
-        owners, exponents = moved.exponents[:, -1], moved.exponents[:, :-1]
-        return PolynomialSet(owners, exponents, moved.coefficients, self.size)
+        source, table, weight = _rescale(self.exponents, center, radius)
+        return PolynomialSet(self.owners[source], table, self.coefficients[source] * weight, self.size)
 
     def embedded(self, columns: ArrayLike, variables: int) -> PolynomialSet:
         table = np.zeros((len(self.exponents), variables), dtype=EXPONENT)
         table[:, np.asarray(columns, dtype=int)] = self.exponents
-        return PolynomialSet(self.owners, table, self.coefficients, self.size)
+        return PolynomialSet(self.owners, table, self.coefficients, self.size, tidy=True)
 
     def restricted(self, columns: ArrayLike) -> PolynomialSet:
         exponents = self.exponents[:, np.asarray(columns, dtype=int)]
