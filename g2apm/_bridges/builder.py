@@ -9,10 +9,10 @@ from typing import Any
 
 from .._formats.linear_model import OBJECTIVE, RHS, LinearModel
 from .._formats.stages import first_stage_rows, is_random, two_stage_problem
-from .._formats.text import shown
 from .._model.problem import TwoStageLP
 from ..core.errors import ExpressionError, InputError, UnsupportedError
 from ..core.expressions import Expression, Monomial, Symbol
+from ..core.text import shown
 
 RandomParameters = Mapping[Any, Any] | Sequence[tuple[Any, Any]]
 

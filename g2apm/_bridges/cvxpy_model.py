@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._formats.stages import is_random
-from .._formats.text import shown
 from .._model.problem import TwoStageLP
 from ..core.errors import InputError, UnsupportedError
 from ..core.expressions import Expression
 from ..core.extras import require
+from ..core.text import shown
 from .builder import ModelBuilder, NotLinear, RandomParameters, as_list, checked_law, random_items
 
 _SENSES = {"Inequality": "<=", "NonPos": "<=", "NonNeg": ">=", "Equality": "==", "Zero": "=="}

@@ -12,9 +12,9 @@ from .._formats.lp import is_lp, parse_lp
 from .._formats.mps import parse_mps
 from .._formats.names import Names
 from .._formats.stages import first_stage_rows, two_stage_problem
-from .._formats.text import PathLike, read_source, shown
 from .._model.problem import TwoStageLP
 from ..core.errors import InputError
+from ..core.text import PathLike, read_source, shown
 from .builder import RandomParameters, as_list, checked_law, random_items
 
 

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from .._formats.names import listed
-from .._formats.text import shown
 from .._model.problem import TwoStageLP
 from ..core.errors import InputError, UnsupportedError
 from ..core.expressions import Expression
 from ..core.extras import require
+from ..core.text import shown
 from .builder import ModelBuilder, NotLinear, RandomParameters, as_list, checked_law, random_items
 
 _OUTSIDE_SCOPE = ("SOSConstraint", "LogicalConstraint", "Disjunction", "Disjunct", "Complementarity", "Arc")

@@ -10,12 +10,15 @@ from itertools import islice
 
 import numpy as np
 
+from ..core.text import Source, shown
 from ..core.types import Floats
 from .numbers import MAYBE_THOUSANDS, is_number, parse_number
-from .text import Source, shown
 
 Row = tuple[int, list[str]]
 """A line's number and its cells, less any empty ones at its end."""
+
+MAX_COLUMNS = 100_000
+"""The most cells in one row."""
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLE_LINES = 60
@@ -75,6 +78,7 @@ def rows_of(source: Source, delimiter: str | None) -> Iterator[Row]:
         for cells in reader:
             if reader.line_num > start + 2:
                 raise source.error(start, "a quotation mark is not closed")
+            source.check_count(len(cells), MAX_COLUMNS, "columns", start)
             while cells and not cells[-1].strip():
                 cells.pop()
             if cells and not (start == 1 and _DECLARED.match(cells[0] + (delimiter or ""))):

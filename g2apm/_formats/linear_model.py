@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .._model.inputs import INFINITE_BOUND
+from ..core.text import Source
 from .names import Names
 
 Position = tuple[int, int]
@@ -17,6 +18,9 @@ OBJECTIVE = -1
 
 RHS = -1
 """The column of the right-hand sides."""
+
+MAX_MODEL_SIZE = 5_000_000
+"""The most coefficients, rows and columns, taken together, in an MPS or LP file."""
 
 
 @dataclass
@@ -44,6 +48,10 @@ class LinearModel:
         """Append a row and give its index. A name that is taken gets a number."""
         self.senses.append(sense)
         return self.rows.exact[self.rows.add_unused(name)]
+
+    def check_size(self, source: Source, line: int, unstored: int) -> None:
+        size = unstored + len(self.entries) + len(self.senses) + len(self.columns.exact)
+        source.check_count(size, MAX_MODEL_SIZE, "coefficients, rows and columns", line)
 
     def bounds(self, column: int) -> tuple[float, float]:
         """Give a column's bounds, which are zero and infinity unless set."""

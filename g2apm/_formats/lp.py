@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..core.errors import FormatError, UnsupportedError
+from ..core.text import Source, shown
 from .linear_model import OBJECTIVE, RHS, LinearModel, as_bound
 from .numbers import parse_number
-from .text import Source, shown
 
 _SECTION = re.compile(
     r"\s*(?:(?P<max>max(?:imi[sz]e|imum)?)|(?P<min>min(?:imi[sz]e|imum)?)|"
@@ -140,6 +140,7 @@ class _Reader:
             raise self._expected("a variable")
         if self.token.text.startswith(","):
             raise self.source.error(self.token.line, "an LP file needs decimal points, not commas")
+        self.model.check_size(self.source, self.token.line, 0)
         return self.model.columns.add(self._take().text)
 
     def _sum(self, owner: str) -> tuple[dict[int, float], float]:
@@ -192,6 +193,7 @@ class _Reader:
         if other is not None and math.isinf(side):
             side, other, sense = other, None, _REVERSED[sense]
         row = self.model.add_row(name, sense)
+        self.model.check_size(self.source, line, 0)
         self._store(row, terms, side)
         if other is not None and math.isfinite(other):
             self.model.ranges[row] = other - side

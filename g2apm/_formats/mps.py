@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 
 from ..core.errors import UnsupportedError
+from ..core.text import Source, shown
 from .linear_model import OBJECTIVE, RHS, LinearModel, as_bound
 from .names import Names
 from .numbers import is_number, parse_number
 from .records import Layout, Section, parse_either_format, wrong_fields
-from .text import Source, shown
 
 SENSES = {"L": "<=", "G": ">=", "E": "=="}
 _DIRECTIONS = {
@@ -73,6 +74,7 @@ class _Reader:
         self.source = layout.source
         self.model = LinearModel(self.source.name, objective_name="")
         self.core = Core(self.model)
+        layout.check_size = lambda line: self.model.check_size(self.source, line, len(self.core.free_rows))
         self.given: dict[str, dict[int, float]] = {"RHS": {}, "RANGES": {}}
 
     def read(self) -> Core:
@@ -98,7 +100,7 @@ class _Reader:
         return self.core
 
     def _only_word(self, section: Section) -> str:
-        words = section.words + [word for _, fields in section.records for word in fields]
+        words = section.words + [word for _, fields in islice(section.records, 2) for word in fields]
         if len(words) != 1:
             raise self.source.error(section.line, f"{section.keyword} takes one word")
         return words[0]

@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Iterable
 from itertools import islice
 
-from .text import shown
+from ..core.text import shown
 
 _MOST_NAMES_SEARCHED = 5_000
 

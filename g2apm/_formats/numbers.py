@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 
-from .text import Source, shown
+from ..core.text import Source, shown
 
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][+-]?\d+)?", re.ASCII)
 _TO_PYTHON = str.maketrans({"d": "e", "D": "e", ",": "."})

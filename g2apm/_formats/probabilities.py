@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.errors import InputError, SizeError
+from ..core.text import Source
 from ..core.types import Floats
 from ..core.variables import PROBABILITY_SLACK, normalised
-from .text import Source
 
 MAX_SCENARIOS = 5_000_000
 """The most outcomes that a file may list for one distribution."""

@@ -9,8 +9,8 @@ from itertools import islice
 from typing import TypeVar
 
 from ..core.errors import FormatError, UnsupportedError
+from ..core.text import Source, shown
 from .numbers import format_number, is_number
-from .text import Source, shown
 
 Record = tuple[int, list[str]]
 """A line's number and its fields."""
@@ -20,6 +20,7 @@ Parsed = TypeVar("Parsed")
 _TITLES = ("NAME", "TIME", "STOCH")
 _MOST_TITLE_LINES = 20
 _MOST_FIELDS = 12
+_LINES_BETWEEN_CHECKS = 4096
 # A header is told from a record by its words, since real files indent either or neither.
 _HEADER_WIDTHS = {
     **dict.fromkeys(("ROWS", "COLUMNS", "ENDATA"), 1),
@@ -63,6 +64,8 @@ class Layout:
     def __init__(self, source: Source, *, fixed: bool) -> None:
         self.source = source
         self.reached = 0
+        self.check_size: Callable[[int], None] = lambda line: None  # A reader sets its own limit here.
+        self._next_check = 0
         self._fixed = fixed
         self._lines = enumerate(source.lines(), 1)
         self._header: Record | None = None
@@ -99,6 +102,9 @@ class Layout:
             if not fields or (fields[0][0] == "*" and (line[0] == "*" or fields[0] == "*")):
                 continue
             self.reached = number
+            if number >= self._next_check:
+                self._next_check += _LINES_BETWEEN_CHECKS
+                self.check_size(number)
             if len(fields) <= 3 and fields[0].upper() in KEYWORDS and _is_header(fields, line):
                 self._header = number, fields
                 return

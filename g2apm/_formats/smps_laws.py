@@ -14,12 +14,12 @@ from .._model.affine import CONSTANT
 from ..core.errors import UnsupportedError
 from ..core.laws import Finite, Law, Normal, Uniform
 from ..core.space import RandomSpace
+from ..core.text import shown
 from ..core.types import Floats
 from .linear_model import entry_name
 from .numbers import format_number
 from .probabilities import check_table_size
 from .records import record
-from .text import shown
 
 SECOND_PERIOD = "STAGE2"
 

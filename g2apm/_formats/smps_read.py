@@ -7,12 +7,12 @@ from pathlib import Path
 
 from .._model.problem import TwoStageLP
 from ..core.errors import FormatError, InputError, UnsupportedError
+from ..core.text import PathLike, checked_path, read_source
 from .mps import parse_mps
 from .names import listed
 from .smps_stoch import parse_stoch
 from .smps_time import parse_time
 from .stages import obstacles, two_stage_problem
-from .text import PathLike, checked_path, read_source
 
 _SUFFIXES = {
     "core": (".cor", ".core", ".mps"),

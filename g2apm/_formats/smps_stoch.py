@@ -11,6 +11,7 @@ import numpy as np
 
 from ..core.errors import UnsupportedError
 from ..core.expressions import Expression
+from ..core.text import Source, shown
 from ..core.variables import discrete, normal, scenarios, uniform
 from .linear_model import RHS, Position, entry_name
 from .mps import BOUND_TYPES, Core
@@ -19,7 +20,9 @@ from .numbers import is_number, parse_number
 from .outcomes import Outcomes
 from .probabilities import check_table_size, checked_probability, rescaled
 from .records import Layout, Record, Section, parse_either_format, wrong_fields
-from .text import Source, shown
+
+MAX_RANDOM_ENTRIES = 1_000_000
+"""The most random entries and distributions, taken together, in a stoch file."""
 
 _RULES = ("REPLACE", "ADD", "MULTIPLY")
 _DISTRIBUTIONS = {
@@ -49,7 +52,9 @@ class _Reader:
         self.scenarios: Outcomes | None = None
         self.scenario_names = Names()
         self.current: Outcomes | None = None
+        self.term_count = 0
         self.rule = "REPLACE"
+        layout.check_size = self._check_size
 
     def read(self) -> _Reader:
         for section in self.layout.sections():
@@ -86,6 +91,12 @@ class _Reader:
                 vector = scenarios(np.ascontiguousarray(table[:, varying]), weights, names=names)
                 entries.update(zip(random, vector, strict=True))
         return entries
+
+    def _check_size(self, line: int) -> None:
+        count = len(self.positions) + len(self.tables) + self.term_count
+        self.source.check_count(count, MAX_RANDOM_ENTRIES, "random entries and distributions", line)
+        if (table := self.current) is not None:
+            check_table_size(len(table), len(table) * len(table.slots), self.source.where(line))
 
     def _start(self, section: Section) -> str:
         if section.keyword not in _DISTRIBUTIONS:
@@ -175,6 +186,7 @@ class _Reader:
                     if position in seen:
                         raise self.source.error(line, f"entry {shown(self._name(position))} is given twice")
                     seen.add(position)
+                    self.term_count += 1
                     scale, shift = self._change(position, line)
                     terms.setdefault(position, [shift]).append(scale * value * factor)
         self.continuous.update({position: Expression.total(parts) for position, parts in terms.items()})
@@ -225,8 +237,6 @@ class _Reader:
     def _open(self, outcomes: Outcomes, probability: float, parent: int | None, line: int) -> None:
         self.current = outcomes
         outcomes.open(probability, parent)
-        if len(outcomes) % 4096 == 0:
-            check_table_size(len(outcomes), len(outcomes) * len(outcomes.slots), self.source.where(line))
 
     def _probability(self, text: str, line: int) -> float:
         return checked_probability(parse_number(text, self.source, line), self.source, line)

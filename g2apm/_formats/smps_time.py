@@ -5,10 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ..core.errors import UnsupportedError
+from ..core.text import Source, shown
 from .mps import Core
 from .names import Names, listed
 from .records import Layout, Record, parse_either_format, wrong_fields
-from .text import Source, shown
+
+_SPARE_LINES = 10_000  # beyond one for each row and column
 
 
 @dataclass(frozen=True)
@@ -27,10 +29,12 @@ def parse_time(source: Source, core: Core) -> FirstStage:
 def _read(layout: Layout, core: Core) -> FirstStage:
     source = layout.source
     records: dict[str, list[Record]] = {"PERIODS": [], "ROWS": [], "COLUMNS": []}
+    most = len(core.model.rows) + len(core.free_rows) + len(core.model.columns) + _SPARE_LINES
+    layout.check_size = lambda line: source.check_count(sum(map(len, records.values())), most, "lines", line)
     for section in layout.sections():
         if section.keyword not in records:
             raise layout.misplaced(section, "time")
-        records[section.keyword] += section.records
+        records[section.keyword].extend(section.records)
     periods = records["PERIODS"]
     if not periods:
         raise source.error(None, "a time file needs a PERIODS section that lists two periods")

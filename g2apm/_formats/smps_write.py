@@ -16,11 +16,11 @@ from .._model.problem import TwoStageLP
 from .._model.risk import is_averse
 from ..core.errors import InputError, InputWarning, SizeError, UnsupportedError
 from ..core.files import write_atomically
+from ..core.text import MAX_FILE_BYTES, PathLike, checked_path
 from .mps import SENSES
 from .names import Names, listed
 from .records import KEYWORDS, record
 from .smps_laws import SECOND_PERIOD, Entry, stoch_lines
-from .text import MAX_FILE_BYTES, PathLike, checked_path
 
 _ROW_TYPES = {sense: letter for letter, sense in SENSES.items()}
 _RESERVED = {*KEYWORDS, "BL", "SC", "RV", "$", "*", ""} - {"RHS", "ROWS", "COLUMNS"}

@@ -9,18 +9,21 @@ from dataclasses import dataclass, field
 from typing import Any
 from xml.parsers import expat
 
-from ..core.errors import SizeError
+from ..core.text import PathLike, Source, read_source, shown
 from .cells import Row, Spelling, find_delimiter, is_numeric, rows_of
 from .equivalents import SCENARIO_MARK
 from .names import Names, fold, listed
 from .numbers import is_number, parse_number
-from .text import PathLike, Source, read_source, shown
 
 MAX_SOLUTION_CHARACTERS = 64 * 2**20
 """The longest solution file that is read."""
 
+MAX_SOLUTION_PARTS = 4_000_000
+"""The most lines, cells and JSON members in a solution file."""
+
 _NAME_HEADERS = ("name", "names", "variable", "var", "varname", "column")
 _VALUE_HEADERS = ("value", "values", "val", "x", "level", "solution")
+_GUROBI_SLACK = "MPS_Rg"  # starts the name of the column that Gurobi adds for a ranged row
 _HIGHS_RAW = re.compile(r"^[ \t]*# Primal solution values", re.IGNORECASE | re.MULTILINE)
 _HIGHS_PRETTY = re.compile(r"^[ \t]*Index\s+Status\s+Lower\s+Upper\s+Primal", re.IGNORECASE | re.MULTILINE)
 _GLPK = re.compile(r"^(?:c )?Non-zeros:", re.MULTILINE)
@@ -49,7 +52,9 @@ class Solution:
         unknown = []
         for name, value, line in self.entries:
             index = known.find(name)
-            if index is None and name.rpartition(SCENARIO_MARK)[0] in known.exact:
+            if index is None and (
+                name.startswith(_GUROBI_SLACK) or name.rpartition(SCENARIO_MARK)[0] in known.exact
+            ):
                 continue
             if index is None and not ignore_unknown:
                 raise self.source.error(
@@ -74,8 +79,8 @@ class Solution:
 def read_solution(path: PathLike) -> Solution:
     """Read a solution file, telling its format from its content."""
     source = read_source(path)
-    if len(source.text) > MAX_SOLUTION_CHARACTERS:
-        raise SizeError(f"{source.name}: a solution file may hold {MAX_SOLUTION_CHARACTERS:,} characters.")
+    source.check_count(len(source.text), MAX_SOLUTION_CHARACTERS, "characters")
+    source.check_count(sum(map(source.text.count, "\n,;|\t")), MAX_SOLUTION_PARTS, "lines and cells")
     solution, head = Solution(source), source.text.lstrip()[:10_000]
     if head.startswith(("{", "[", "//")):
         _read_json(solution)

@@ -10,9 +10,9 @@ from typing import Any
 from .._model.problem import TwoStageLP
 from ..core.errors import InputError, UnsupportedError
 from ..core.expressions import Expression
+from ..core.text import shown
 from .linear_model import OBJECTIVE, RHS, LinearModel
 from .names import Names, listed
-from .text import shown
 
 _OPPOSITE = {"<=": ">=", ">=": "<="}
 

@@ -8,11 +8,11 @@ from .._model.affine import AffineArray
 from .._model.inputs import Lowered
 from .._model.problem import TwoStageLP
 from ..core.expressions import Symbol
+from ..core.text import PathLike, shown
 from ..core.variables import scenarios
 from .linear_model import entry_name
 from .names import Names, listed
 from .tables import Table, read_table
-from .text import PathLike, shown
 
 _Place = tuple[str, int, int]
 """One of q, W, T and h, with a row and a column."""

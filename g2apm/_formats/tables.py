@@ -11,12 +11,12 @@ from itertools import chain, islice
 import numpy as np
 
 from ..core.arrays import ExpressionArray
+from ..core.text import PathLike, Source, read_source, shown
 from ..core.types import Floats
 from ..core.variables import scenarios
 from .cells import Row, Spelling, find_delimiter, is_numeric, rows_of
 from .names import Names, fold
 from .probabilities import check_table_size, checked_probability, is_within_limits, rescaled
-from .text import PathLike, Source, read_source, shown
 
 _SAMPLE_ROWS = 200
 _CHUNK_CELLS = 100_000
@@ -57,9 +57,10 @@ def read_scenarios(path: PathLike) -> ExpressionArray:
 def read_table(path: PathLike, wanted: Names) -> Table:
     """Read a table. A column with a wanted name is always data, whatever it looks like."""
     source = read_source(path)
+    check_table_size(source.text.count("\n") - source.text.count("\n\n") - _SAMPLE_ROWS, 0, source.name)
     delimiter = find_delimiter(source)
     rows = rows_of(source, delimiter)
-    header_line, names, sample = _find_header(source, list(islice(rows, _SAMPLE_ROWS)))
+    header_line, names, sample = _find_header(source, _first_rows(rows))
     kept = [
         column
         for column, name in enumerate(names)
@@ -139,6 +140,17 @@ def _checked_values(
             least = int(parts[-1][:, -1].argmin())
             checked_probability(parts[-1][least, -1], source, lines[least])
     return np.concatenate(parts)
+
+
+def _first_rows(rows: Iterator[Row]) -> list[Row]:
+    """The rows from which the layout is judged: fewer when they are very wide."""
+    sample, cells = [], 0
+    for row in islice(rows, _SAMPLE_ROWS):
+        sample.append(row)
+        cells += len(row[1])
+        if cells > 4 * _CHUNK_CELLS:
+            break
+    return sample
 
 
 def _is_data(cells: list[str]) -> bool:

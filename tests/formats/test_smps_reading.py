@@ -10,7 +10,8 @@ import pytest
 from format_samples import CORE, STOCH, TIME, extensive_optimum, laws, read_shop, stoch, write_shop
 
 import g2apm
-from g2apm._formats import probabilities, text
+from g2apm._formats import linear_model, probabilities, smps_stoch
+from g2apm.core import text
 
 pytestmark = pytest.mark.filterwarnings("error::g2apm.InputWarning")
 INF = np.inf
@@ -285,6 +286,21 @@ def test_size_limits(tmp_path, monkeypatch):
     monkeypatch.setattr(probabilities, "MAX_TABLE_VALUES", 1)
     with pytest.raises(g2apm.SizeError, match="line 3: the scenarios pass the limit"):
         read_shop(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("module", "limit", "role", "content"),
+    [
+        (text, "MAX_LINES", "core", "NAME" + "\r" * 200_000 + "ROWS"),
+        (linear_model, "MAX_MODEL_SIZE", "core", "ROWS\n" + "".join(f" L R{i}\n" for i in range(5000))),
+        (smps_stoch, "MAX_RANDOM_ENTRIES", "stoch", stoch("BLOCKS", *(f"BL B{i} P 1" for i in range(5000)))),
+    ],
+    ids=["lines", "rows", "distributions"],
+)
+def test_counts_are_limited_while_reading(tmp_path, monkeypatch, module, limit, role, content):
+    monkeypatch.setattr(module, limit, 1000)
+    with pytest.raises(g2apm.SizeError, match="limit of 1,000"):
+        read_shop(tmp_path, **{role: content})
 
 
 def test_public_instances_reach_their_optima_or_are_refused_with_their_cause(shared_smps):

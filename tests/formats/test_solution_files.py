@@ -101,7 +101,7 @@ def test_zeros_are_filled_in_only_where_the_format_omits_them(read):
 
 
 def test_second_stage_values_are_passed_over_and_unknown_names_are_not(read):
-    assert read("x 1\nbuy 2\nbuy@17 3").decision(["x"], ["buy"]) == {"x": 1}
+    assert read("x 1\nbuy 2\nbuy@17 3\nMPS_Rgshelf 1").decision(["x"], ["buy"]) == {"x": 1}
     assert read("x 1\nbuy_17 3").decision(["x"], ["buy"], ignore_unknown=True) == {"x": 1}
     with pytest.raises(g2apm.FormatError, match="line 2: the problem has no variable 'buy_17'"):
         read("x 1\nbuy_17 3").decision(["x"], ["buy"])

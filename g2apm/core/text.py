@@ -15,10 +15,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..core.errors import FormatError, InputError, InputWarning, SizeError
+from .errors import FormatError, InputError, InputWarning, SizeError
 
 MAX_FILE_BYTES = 256 * 2**20
 """The largest file that is read, measured after decompression."""
+
+MAX_LINES = 20_000_000
+"""The most lines that are read."""
 
 MAX_LINE_LENGTH = 4 * 2**20
 """The longest line that is read, in characters."""
@@ -41,7 +44,6 @@ _BYTE_ORDER_MARKS = (
 )
 _SPREADSHEET_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
-_LINE_END = re.compile(r"\r+\n|\r")
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,11 @@ class Source:
         """Make the error for a fault at a line, or in the file as a whole."""
         return FormatError(cause, self.name, line)
 
+    def check_count(self, count: int, limit: int, what: str, line: int | None = None) -> None:
+        """Refuse a file that holds too many of something."""
+        if count > limit:
+            raise SizeError(f"{self.where(line)}: there are more {what} than the limit of {limit:,}")
+
     def warn(self, line: int | None, message: str) -> None:
         """Tell the user of a reading that they might not expect."""
         warnings.warn(f"{self.where(line)}: {message}", InputWarning, stacklevel=2)
@@ -91,7 +98,7 @@ def read_source(path: PathLike) -> Source:
     name = checked_path(path)
     text = _decode(name, _read_bytes(name))
     if "\r" in text:
-        text = _LINE_END.sub("\n", text)
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     # Ctrl-Z ends a DOS file, and files joined end to end keep their byte-order marks.
     text = text.rstrip("\x1a\x00 \n").replace("\ufeff", "")
     # Text copied from a web page brings invisible spaces, and perhaps a code fence.
@@ -101,6 +108,7 @@ def read_source(path: PathLike) -> Source:
     source = Source(name, text)
     if not source.text:
         raise source.error(None, "the file is empty")
+    source.check_count(text.count("\n") + 1, MAX_LINES, "lines")
     if control := _CONTROL_CHARACTER.search(source.text):
         line = source.text.count("\n", 0, control.start()) + 1
         raise source.error(line, f"this is not a text file: it holds {control.group()!r}")
@@ -112,7 +120,7 @@ def shown(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def _read_bytes(name: str) -> bytes:
+def _read_bytes(name: str) -> bytearray:
     data = bytearray()
     try:
         with Path(name).open("rb") as file:
@@ -129,10 +137,10 @@ def _read_bytes(name: str) -> bytes:
             f"{name}: the file holds more than the limit of {MAX_FILE_BYTES / 2**20:g} MiB of "
             "text; build a problem of this size from arrays in Python"
         )
-    return bytes(data)
+    return data
 
 
-def _decode(name: str, data: bytes) -> str:
+def _decode(name: str, data: bytearray) -> str:
     if data.startswith(_SPREADSHEET_SIGNATURES):
         raise FormatError("this is a workbook or a zip archive; save it as CSV or text", name)
     encoding = next((codec for mark, codec in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
