@@ -82,11 +82,11 @@ def test_an_unbounded_recourse_is_reported():
 
 
 def test_a_wrong_answer_of_the_kernel_is_caught_and_replaced():
-    block = block_of(q=[1, 3], W=[[1, 1]], second_sense=">=")
+    block = block_of(q=[1, 3], W=[[1, 1]], second_sense=">=", y_bounds=(0, 1000))
     rhs = np.array([[5.0], [7.0]])
     right = BatchSolver(block).solve(rhs)
     misled = BatchSolver(block)
-    misled.program.perturbed_cost[0] *= 100
+    misled.program.perturbation[0] = 100 * misled.program.cost[1]
     assert misled.solve(rhs).values == pytest.approx(right.values)
     assert misled.fallbacks == 2
 

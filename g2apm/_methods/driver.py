@@ -113,4 +113,5 @@ def _extensive_is_quickest(run: Run) -> bool:
     if size is None:
         return False
     few = all((block.space.scenario_count or 0) <= _FEW_SCENARIOS for block in run.form.blocks)
-    return few or size <= _QUICK_NONZEROS
+    fixed = all(block.fixed_recourse for block in run.form.blocks)
+    return few or size <= _QUICK_NONZEROS * (1 if fixed else 2)  # cuts have no mean-value copy to lean on

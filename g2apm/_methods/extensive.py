@@ -14,6 +14,7 @@ from .master import Master, Part
 from .run import Descent, Infeasible, Run, stalled
 
 MAX_NONZEROS = 50_000_000
+_MAX_FALLBACK_NONZEROS = 2_000_000
 _PRESOLVED_NONZEROS = 2_000  # below this, presolve costs more than it saves
 
 
@@ -22,6 +23,14 @@ def extensive_nonzeros(form: StandardForm) -> int | None:
     if form.data.space.scenario_count is None:
         return None
     return sum((block.space.scenario_count or 0) * block.nonzeros for block in form.blocks)
+
+
+def patience_with_cuts(run: Run) -> float:
+    """After how many iterations of cuts "auto" has spent about what the extensive form would take."""
+    size = extensive_nonzeros(run.form)
+    if run.options.method != "auto" or size is None or size > _MAX_FALLBACK_NONZEROS:
+        return math.inf
+    return 60 + size / 2000
 
 
 def solve_extensive(run: Run) -> Stop:

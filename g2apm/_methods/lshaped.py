@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -11,10 +12,12 @@ from .._model.scaling import TYPICAL_COST, TYPICAL_VALUE
 from .._partitions.finite import FiniteOracle
 from .._partitions.oracle import Cells, Evaluation
 from .._solvers.highs import TOLERANCE, Outcome
+from ..core.errors import SolverError
 from ..core.result import Status
 from ..core.tracker import Stop
 from ..core.types import Floats
 from .coarse_start import Guess, coarse_guess
+from .extensive import patience_with_cuts, solve_extensive
 from .master import Bound, Master, Part
 from .rays import RaySearch
 from .run import Answer, Infeasible, OracleSpent, Run, cell_count, stalled
@@ -44,6 +47,7 @@ class LShaped:
         self._work = sum(oracle.work for oracle in self._finite)
         self._screens = 2 * sum(oracle.work for oracle in self._finite if oracle.has_grid) > self._work
         self._guess: Guess | None = None
+        self._patience = patience_with_cuts(run) if self._finite else math.inf
 
     def solve(self) -> Stop:
         run = self.run
@@ -102,11 +106,20 @@ class LShaped:
             if not (cuts or moved):
                 self._tighten(model, answers)
             idle = 0 if cuts or moved or before != (run.lower, run.upper, self._tolerance) else idle + 1
+            if len(run.tracker.history) >= self._patience and not relaxed:
+                self._switch_to_extensive()
             limited = run.options.max_iterations is not None or run.options.time_limit is not None
             if len(run.tracker.history) >= MAX_ITERATIONS and not limited:
                 raise Stop(
                     Status.ITERATION_LIMIT, f"The default budget of {MAX_ITERATIONS:,} iterations is spent."
                 )
+
+    def _switch_to_extensive(self) -> None:
+        """Ends the solve, unless the one LP fails to meet the gap too."""
+        run, self._patience = self.run, math.inf
+        run.method, run.why = "extensive", "Solved as one LP, since cuts made slow progress."
+        with suppress(SolverError):
+            solve_extensive(run)
 
     def _take_bundle_steps(self, region: TrustRegion, at_centre: Sequence[Answer]) -> None:
         """Move the centre of the region to the optimum, and give the master the cuts that prove it."""

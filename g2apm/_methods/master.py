@@ -132,6 +132,14 @@ class Master:
         values = self.solution.x[first : first + self.parts[index].groups]
         return np.full(len(values), -np.inf) if index in self._uncut else values
 
+    def cell_duals(self, index: int) -> Floats:
+        """The last solution's multipliers of each cell's rows, per unit of probability."""
+        part, first = self.parts[index], self._first_row[index]
+        assert part.cells is not None
+        count, m = len(part.cells.probabilities), part.block.shape[0]
+        duals = self.solution.duals[first : first + count * m].reshape(count, m)
+        return duals / (self._weight * part.cells.probabilities[:, None])
+
     def require_integers(self) -> None:
         self._integral = bool(self.data.integer.any())
         self.program.set_integer(self.data.integer)

@@ -34,7 +34,7 @@ MAX_PRODUCT_WORK = 5e9
 _SECONDS_PER_SWEEP = 0.3  # between two looks at the clock and the keyboard
 _LEAST_WORK_PER_SHARD = 20_000
 _WORK_PER_GROUP = 100_000
-_MAX_GROUPS = 400
+_FEW_GROUPS, _MAX_GROUPS = 32, 400
 
 
 class FiniteOracle(Oracle):
@@ -113,6 +113,13 @@ class FiniteOracle(Oracle):
         self._partition.split(signatures)
         self._refined = True
 
+    def merge(self, duals: Floats) -> None:
+        """Join the cells that share a row of `duals`. If they are a master's, its optimum stays as it is."""
+        from .shard import signatures_of
+
+        if self._refined and self.block.fixed_recourse:
+            self._partition.merge(signatures_of(duals))
+
     @cached_property
     def _partition(self) -> ScenarioCells:
         from .scenario_cells import ScenarioCells
@@ -161,10 +168,11 @@ class FiniteOracle(Oracle):
 
 
 def _useful_groups(block: Block, work: int) -> int:
-    """More groups mean fewer passes but a larger master. They pay when passes are dear or decisions many."""
-    return int(
-        np.clip(max(4 * len(np.unique(block.T.columns)), min(work // _WORK_PER_GROUP, 128)), 1, _MAX_GROUPS)
-    )
+    """More groups mean fewer passes, but a group costs the master about the square of its decisions."""
+    decisions = max(len(np.unique(block.T.columns)), 1)
+    affordable = min(work // (2 * decisions * max(decisions, 30)), _MAX_GROUPS)
+    wanted = max(4 * decisions, min(work // _WORK_PER_GROUP, 128))
+    return min(wanted, max(affordable, _FEW_GROUPS))
 
 
 def _joined(first: Sweep, second: Sweep) -> Sweep:

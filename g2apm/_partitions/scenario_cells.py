@@ -15,10 +15,11 @@ class ScenarioCells:
     """Each scenario's cell. Scenarios that differ in a coordinate of `separated` never share one."""
 
     def __init__(self, atoms: Atoms, separated: Ints) -> None:
-        self._atoms, self._separated = atoms, separated
+        self._atoms = atoms
         self._labels = np.zeros(atoms.count, np.uint32)
         self._count = 1
         self._cells: Cells | None = None
+        self._occupied = np.ones(1, dtype=bool)
         for axis in separated:
             self.split(np.concatenate([points[:, axis] for _, points, _ in atoms.runs()]).view(np.uint64))
 
@@ -30,7 +31,7 @@ class ScenarioCells:
                 masses += sum_by(labels, weights, self._count)
                 for axis, column in enumerate(points.T):
                     totals[:, axis] += sum_by(labels, weights * column, self._count)
-            occupied = masses > 0  # a long product's probabilities can underflow
+            self._occupied = occupied = masses > 0  # a long product's probabilities can underflow
             self._cells = Cells(masses[occupied], totals[occupied] / masses[occupied, None])
         return self._cells
 
@@ -39,6 +40,13 @@ class ScenarioCells:
         room = min(self._atoms.count, max(RUN_LENGTH, 8 * self._count))
         while not self._split_within(keys, room):
             room = min(self._atoms.count, 8 * room)
+
+    def merge(self, keys: Bits) -> None:
+        """Join the cells whose keys, one for each of the last `cells()`, agree."""
+        distinct, numbers = np.unique(keys, return_inverse=True)
+        renumbered = np.zeros(self._count, np.uint32)
+        renumbered[self._occupied] = numbers
+        self._labels, self._count, self._cells = renumbered[self._labels], len(distinct), None
 
     def _split_within(self, keys: Bits, room: int) -> bool:
         distinct, labels = DistinctRows(room, 2), np.empty_like(self._labels)

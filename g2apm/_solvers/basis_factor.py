@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .lean_jit import inner_kernel
+from ..core.types import Floats
+from .lean_jit import inner_kernel, signed
 
-Floats = NDArray[np.float64]
 Indices = NDArray[np.uint32]
 
 MAX_UPDATES = 48
@@ -23,6 +23,8 @@ MAX_UPDATES = 48
 NEGLIGIBLE = 1e-14
 _SMALLEST_PIVOT = 1e-11
 _PIVOT_THRESHOLD = 0.1
+_NO_OWNER = np.iinfo(np.uint32).max
+_TOUCHED = 1e-300  # keeps an entry that cancels from being listed twice
 
 
 class Compressed(NamedTuple):
@@ -50,7 +52,7 @@ class Factors(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Working arrays of one factorisation."""
+    """Working arrays of one factorisation. A row is open until a pivot gives it an owner."""
 
     owner: Indices
     row_length: Indices
@@ -58,6 +60,7 @@ class Scratch(NamedTuple):
     column_count: Indices
     row_members: Indices
     stack: Indices
+    pattern: Indices
     dense: Floats
 
 
@@ -80,7 +83,14 @@ def allocate(rows: Compressed) -> tuple[Factors, Scratch]:
         np.zeros(room),
     )
     scratch = Scratch(
-        indices(m), indices(m), indices(m), indices(m), indices(entries), indices(m + 1), np.zeros(m)
+        indices(m),
+        indices(m),
+        indices(m),
+        indices(m),
+        indices(entries),
+        indices(m + 1),
+        indices(m),
+        np.zeros(m),
     )
     return factors, scratch
 
@@ -129,112 +139,130 @@ def factorize(
 
     The last m columns are the identity. Returns False if the basis is singular or fills in too much.
     """
-    start, at, value = columns
-    owner, row_length, row_count, column_count, members, stack, dense = scratch
-    m = len(basic)
-    free = len(start) - 1  # The owner of a row that has no pivot yet.
-    first_slack = free - m
+    m, owner = len(basic), scratch.owner
     for i in range(m):
-        owner[i] = free
-        row_count[i] = 0
-        dense[i] = 0.0
-    left = 0
+        owner[i] = _NO_OWNER
+        scratch.row_count[i] = 0
+        scratch.dense[i] = 0.0
+    first_slack, structurals = len(columns.start) - 1 - m, signed(0)
     for k in range(m):
-        j = basic[k]
-        if j >= first_slack:
-            owner[j - first_slack] = j
+        if basic[k] >= first_slack:
+            owner[basic[k] - first_slack] = basic[k]
         else:
-            basic[left] = j
-            left += 1
-    structurals = left
-    height = 0
+            basic[structurals] = basic[k]
+            structurals += 1
+
+    # Steps of L fill the list from the front. Those of U, which apply in reverse, from the back.
+    factors.size[0] = factors.size[1] = 0
+    back = _peel_columns(columns, rows, basic, structurals, factors, scratch)
+    if back < 0 or not _peel_rows(columns, rows, basic, factors, scratch):
+        return False
+    back = _eliminate(columns, rows, basic, structurals, factors, scratch, back)
+    if back < 0:
+        return False
+    for step in range(back, 2 * m):
+        front = factors.size[0]
+        factors.row[front], factors.scale[front] = factors.row[step], factors.scale[step]
+        factors.begin[front], factors.end[front] = factors.begin[step], factors.end[step]
+        factors.size[0] += 1
+    for i in range(m):
+        if owner[i] == _NO_OWNER:
+            return False
+        basic[i] = owner[i]
+    return True
+
+
+@inner_kernel
+def _peel_columns(
+    columns: Compressed,
+    rows: Compressed,
+    basic: Indices,
+    structurals: int,
+    factors: Factors,
+    scratch: Scratch,
+) -> int:
+    """Pivot on columns with one open row. Returns where the steps of U begin, or -1 on failure."""
+    start, at, value = columns
+    owner, _, row_count, column_count, members, stack, _, _ = scratch
+    height, back = 0, 2 * len(basic)
     for k in range(structurals):
         count = 0
         for entry in range(start[basic[k]], start[basic[k] + 1]):
             i = at[entry]
-            if owner[i] == free:
-                members[rows.start[i] + row_count[i]] = k
-                row_count[i] += 1
-                count += 1
+            members[rows.start[i] + row_count[i]] = k
+            row_count[i] += 1
+            count += owner[i] == _NO_OWNER
         if count == 0:
-            return False
+            return -1
         column_count[k] = count
         stack[height] = k
         height += count == 1
-
-    # Steps of L fill the list from the front. Those of U, which apply in reverse, from the back.
-    front, back = 0, 2 * m
-    factors.size[1] = 0
-    for by_rows in range(2):
-        if by_rows:
-            for i in range(m):
-                row_length[i] = row_count[i]
-                stack[height] = i
-                height += (owner[i] == free) & (row_count[i] == 1)
-        while height > 0:
-            height -= 1
-            k = np.int64(stack[height])
-            if by_rows:
-                if row_count[k] != 1:
-                    return False
-                member = np.int64(rows.start[k])
-                while column_count[members[member]] == 0:
-                    member += 1
-                k = np.int64(members[member])
-            elif column_count[k] != 1:
-                return False
-            j = basic[k]
-            end = np.int64(factors.size[1])
-            pivot_row, pivot = 0, 0.0
-            target = np.int64(stack[height])
-            for entry in range(start[j], start[j + 1]):
-                i = at[entry]
-                if (i == target) if by_rows else (owner[i] == free):
-                    pivot_row, pivot = np.int64(i), value[entry]
-                    continue
-                factors.at[end] = i
-                factors.value[end] = value[entry]
+    while height > 0:
+        height -= 1
+        j = basic[stack[height]]
+        column_count[stack[height]] = 0
+        end, pivot_row, pivot = signed(factors.size[1]), signed(0), 0.0
+        for entry in range(start[j], start[j + 1]):
+            if owner[at[entry]] == _NO_OWNER:
+                pivot_row, pivot = signed(at[entry]), value[entry]
+            else:
+                factors.at[end], factors.value[end] = at[entry], value[entry]
                 end += 1
-                if by_rows and owner[i] == free:
-                    row_count[i] -= 1
-                    stack[height] = i
-                    height += row_count[i] == 1
-            if abs(pivot) < _SMALLEST_PIVOT:
-                return False
-            owner[pivot_row] = j
-            column_count[k] = 0
-            left -= 1
-            if by_rows:
-                set_step(factors, front, pivot_row, 1.0 / pivot, end)
-                front += 1
-                continue
-            back -= 1
-            set_step(factors, back, pivot_row, 1.0 / pivot, end)
-            first = rows.start[pivot_row]
-            for member in range(first, first + row_count[pivot_row]):
-                other = members[member]
-                if column_count[other] > 0:
-                    column_count[other] -= 1
-                    if column_count[other] == 0:
-                        return False
-                    stack[height] = other
-                    height += column_count[other] == 1
+        if abs(pivot) < _SMALLEST_PIVOT:
+            return -1
+        owner[pivot_row] = j
+        back -= 1
+        set_step(factors, back, pivot_row, 1.0 / pivot, end)
+        for member in range(rows.start[pivot_row], rows.start[pivot_row] + row_count[pivot_row]):
+            other = members[member]
+            if column_count[other] == 1:
+                return -1
+            if column_count[other] > 0:
+                column_count[other] -= 1
+                stack[height] = other
+                height += column_count[other] == 1
+    return back
 
-    if left > 0:
-        front, back = _eliminate(columns, rows, basic, structurals, factors, scratch, front, back)
-        if front < 0:
+
+@inner_kernel
+def _peel_rows(
+    columns: Compressed, rows: Compressed, basic: Indices, factors: Factors, scratch: Scratch
+) -> bool:
+    """Pivot on rows with one open column."""
+    start, at, value = columns
+    owner, row_length, row_count, column_count, members, stack, _, _ = scratch
+    height = 0
+    for i in range(len(basic)):
+        row_length[i] = row_count[i]
+        stack[height] = i
+        height += (owner[i] == _NO_OWNER) & (row_count[i] == 1)
+    while height > 0:
+        height -= 1
+        pivot_row = signed(stack[height])
+        if row_count[pivot_row] != 1:
             return False
-    for step in range(back, 2 * m):
-        factors.row[front] = factors.row[step]
-        factors.scale[front] = factors.scale[step]
-        factors.begin[front] = factors.begin[step]
-        factors.end[front] = factors.end[step]
-        front += 1
-    factors.size[0] = front
-    for i in range(m):
-        if owner[i] == free:
+        member = signed(rows.start[pivot_row])
+        while column_count[members[member]] == 0:
+            member += 1
+        j = basic[members[member]]
+        column_count[members[member]] = 0
+        end, pivot = signed(factors.size[1]), 0.0
+        for entry in range(start[j], start[j + 1]):
+            i = at[entry]
+            if i == pivot_row:
+                pivot = value[entry]
+                continue
+            factors.at[end], factors.value[end] = i, value[entry]
+            end += 1
+            if owner[i] == _NO_OWNER:
+                row_count[i] -= 1
+                stack[height] = i
+                height += row_count[i] == 1
+        if abs(pivot) < _SMALLEST_PIVOT:
             return False
-        basic[i] = owner[i]
+        owner[pivot_row] = j
+        set_step(factors, signed(factors.size[0]), pivot_row, 1.0 / pivot, end)
+        factors.size[0] += 1
     return True
 
 
@@ -246,84 +274,79 @@ def _eliminate(
     structurals: int,
     factors: Factors,
     scratch: Scratch,
-    front: int,
     back: int,
-) -> tuple[int, int]:
-    """Factorise the nucleus, sparsest column first. A negative `front` in return means failure."""
-    start, at, value = columns
-    owner, row_length, row_count, column_count, members, pending, dense = scratch
-    m = len(basic)
-    free = len(start) - 1
-    first_step = front
-    left = 0
+) -> int:
+    """Factorise the nucleus, sparsest column first. Returns where the steps of U begin, or -1."""
+    owner, row_length, row_count, column_count, members, pending, _, dense = scratch
+    m, first_step, left = len(basic), signed(factors.size[0]), 0
     for k in range(structurals):
         pending[left] = k
         left += column_count[k] > 0
     while left > 0:
-        end = np.int64(factors.size[1])
+        end = signed(factors.size[1])
         if end + m * (MAX_UPDATES + 2) > len(factors.at):
-            return -1, back
+            return -1
         best, fewest = 0, m + 1
         for place in range(left):
             if column_count[pending[place]] < fewest:
-                best, fewest = place, np.int64(column_count[pending[place]])
-        j = basic[pending[best]]
+                best, fewest = place, signed(column_count[pending[place]])
+        j = signed(basic[pending[best]])
         left -= 1
         pending[best] = pending[left]
-
-        # The column's pattern is gathered in the unused end of the entry list.
-        pattern = len(factors.at) - m
-        count = pattern
-        for entry in range(start[j], start[j + 1]):
-            i = at[entry]
-            dense[i] = value[entry] + 1e-300
-            factors.at[count] = i
-            count += 1
-            row_count[i] -= owner[i] == free
-        for step in range(first_step, front):
-            pivot = dense[factors.row[step]]
-            if abs(pivot) > NEGLIGIBLE:
-                pivot *= factors.scale[step]
-                dense[factors.row[step]] = pivot
-                for entry in range(factors.begin[step], factors.end[step]):
-                    i = factors.at[entry]
-                    if dense[i] == 0.0:
-                        factors.at[count] = i
-                        count += 1
-                    dense[i] = (dense[i] - factors.value[entry] * pivot) + 1e-300
+        pattern = scratch.pattern[: _eliminated_column(columns, j, first_step, factors, scratch)]
 
         largest = 0.0
-        for place in range(pattern, count):
-            i = factors.at[place]
-            if owner[i] == free:
+        for i in pattern:
+            if owner[i] == _NO_OWNER:
                 largest = max(largest, abs(dense[i]))
             elif abs(dense[i]) > NEGLIGIBLE:
-                factors.at[end] = i
-                factors.value[end] = dense[i]
+                factors.at[end], factors.value[end] = i, dense[i]
                 end += 1
         if largest < _SMALLEST_PIVOT:
-            return -1, back
-        pivot_row, fewest = 0, m + 1
-        for place in range(pattern, count):
-            i = factors.at[place]
-            sound = owner[i] == free and abs(dense[i]) >= _PIVOT_THRESHOLD * largest
+            return -1
+        pivot_row, fewest = signed(0), m + 1
+        for i in pattern:
+            sound = owner[i] == _NO_OWNER and abs(dense[i]) >= _PIVOT_THRESHOLD * largest
             if sound and row_count[i] < fewest:
-                pivot_row, fewest = np.int64(i), np.int64(row_count[i])
+                pivot_row, fewest = signed(i), signed(row_count[i])
         if end > factors.size[1]:
             back -= 1
             set_step(factors, back, pivot_row, 1.0, end)
         owner[pivot_row] = j
         scale = 1.0 / dense[pivot_row]
-        for place in range(pattern, count):
-            i = factors.at[place]
-            if owner[i] == free and abs(dense[i]) > NEGLIGIBLE:
-                factors.at[end] = i
-                factors.value[end] = dense[i]
+        for i in pattern:
+            if owner[i] == _NO_OWNER and abs(dense[i]) > NEGLIGIBLE:
+                factors.at[end], factors.value[end] = i, dense[i]
                 end += 1
             dense[i] = 0.0
-        set_step(factors, front, pivot_row, scale, end)
-        front += 1
-        first = rows.start[pivot_row]
-        for member in range(first, first + row_length[pivot_row]):
+        set_step(factors, signed(factors.size[0]), pivot_row, scale, end)
+        factors.size[0] += 1
+        for member in range(rows.start[pivot_row], rows.start[pivot_row] + row_length[pivot_row]):
             column_count[members[member]] -= column_count[members[member]] > 0
-    return front, back
+    return back
+
+
+@inner_kernel
+def _eliminated_column(
+    columns: Compressed, j: int, first_step: int, factors: Factors, scratch: Scratch
+) -> int:
+    """Put column j, after the nucleus's steps so far, in `dense`, and count its rows into `pattern`."""
+    dense, pattern, count = scratch.dense, scratch.pattern, 0
+    for entry in range(columns.start[j], columns.start[j + 1]):
+        i = columns.at[entry]
+        dense[i] = columns.value[entry] + _TOUCHED
+        pattern[count] = i
+        count += 1
+        scratch.row_count[i] -= scratch.owner[i] == _NO_OWNER
+    for step in range(first_step, factors.size[0]):
+        pivot = dense[factors.row[step]]
+        if abs(pivot) > NEGLIGIBLE:
+            pivot *= factors.scale[step]
+            dense[factors.row[step]] = pivot
+            for entry in range(factors.begin[step], factors.end[step]):
+                i = factors.at[entry]
+                if dense[i] == 0.0:
+                    pattern[count] = i
+                    count += 1
+                dense[i] = (dense[i] - factors.value[entry] * pivot) + _TOUCHED
+    return count

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .basis_factor import Factors, Floats, Indices, Scratch, factorize, forward
+from ..core.types import Floats
+from .basis_factor import Factors, Indices, Scratch, factorize, forward
 from .dual_simplex import (
     ACCEPTED_VIOLATION,
     PRIMAL_TOLERANCE,
@@ -22,7 +23,7 @@ from .dual_simplex import (
     choose_entering,
     price,
 )
-from .lean_jit import entry_kernel, inner_kernel
+from .lean_jit import entry_kernel, inner_kernel, signed
 
 MISSED = np.iinfo(np.uint16).max
 """The label of a point that no known basis serves. Other labels are numbers of bases."""
@@ -102,14 +103,14 @@ def add_basis(graph: Graph, point: Iterate) -> int:
             key = (key * 1000003 + j) & 0xFFFFFFFFFF
     slot = key % len(graph.slots)
     while graph.slots[slot] != MISSED:
-        node = np.int64(graph.slots[slot])
+        node = signed(graph.slots[slot])
         differences = 0
         for i in range(len(basic)):
             differences += graph.bases[node, i] != basic[i]
         if differences == 0:
             return node
         slot = (slot + 1) % len(graph.slots)
-    node = graph.size[0]
+    node = signed(graph.size[0])
     if node == len(graph.bases):
         return MISSED
     graph.size[0] += 1
@@ -128,7 +129,7 @@ def _load(
         point.basic[i] = basis[i]
     if not factorize(lp.columns, lp.rows, point.basic, factors, scratch):
         return False
-    return price(lp, rhs, factors, point)
+    return price(lp, rhs, factors, point, 1.0)
 
 
 @inner_kernel
@@ -139,7 +140,7 @@ def _solves(lp: Program, point: Iterate, basic_value: Floats, rhs: Floats, at_re
     for i in range(len(rhs)):
         residual[i], size[i] = rhs[i], abs(rhs[i])
     for place in range(len(rhs) + (len(point.value) if at_rest else 0)):
-        j = np.int64(point.basic[place]) if place < len(rhs) else place - len(rhs)
+        j = signed(point.basic[place]) if place < len(rhs) else place - len(rhs)
         level = basic_value[place] if place < len(rhs) else point.value[j]
         if level != 0.0:
             for entry in range(start[j], start[j + 1]):
@@ -211,7 +212,7 @@ def locate(
     longest_walk = 20 + 2 * len(rhs.offset)
     previous, misses = 0, 0
     for k in range(len(points)):
-        node = previous if labels[k] == MISSED else np.int64(labels[k])
+        node = previous if labels[k] == MISSED else signed(labels[k])
         labels[k] = MISSED
         for _ in range(longest_walk):
             if first_test[node] == _STALE:
@@ -226,11 +227,11 @@ def locate(
                 for axis in range(dimension):
                     level += tests[test, axis] * points[k, axis]
                 if level < lowest:
-                    failed, lowest = np.int64(test), level
+                    failed, lowest = signed(test), level
             if failed < 0:
                 labels[k] = previous = node
                 break
-            edge = np.int64(graph.test_edge[failed])
+            edge = signed(graph.test_edge[failed])
             if graph.edges[node, edge] == _UNKNOWN:
                 graph.edges[node, edge] = MISSED
                 _load(lp, factors, scratch, point, graph.bases[node], rhs.offset)
@@ -238,7 +239,7 @@ def locate(
                 if entering >= 0:
                     point.basic[edge // 2] = entering
                     graph.edges[node, edge] = add_basis(graph, point)
-            node = np.int64(graph.edges[node, edge])
+            node = signed(graph.edges[node, edge])
             if node == MISSED:
                 break
         misses += labels[k] == MISSED

@@ -62,9 +62,9 @@ class BatchSolver:
         cost = np.concatenate((block.q.vector(mean), np.zeros(m)))
         size = _cost_sizes(cost)
         uneven = 1.0 + np.sin(np.arange(n + m) ** 2.0) ** 2
-        perturbed = cost + PERTURBATION * size * uneven * np.where(below, 1.0, -1.0 * above)
+        perturbation = PERTURBATION * size * uneven * np.where(below, 1.0, -1.0 * above)
         free = _unsigned(np.flatnonzero(~below & ~above))
-        self.program = Program(columns, rows, cost, perturbed, size, lower, upper, free)
+        self.program = Program(columns, rows, cost, perturbation, size, lower, upper, free)
         # With these bounds and no right-hand side, an optimal basis is dual feasible if any is.
         self._phase_one = self.program._replace(
             lower=np.where(below, 0.0, -1.0), upper=np.where(above, 0.0, 1.0), free_variables=free[:0]
@@ -123,7 +123,7 @@ class BatchSolver:
             answers.status[k], answers.values[k] = INFEASIBLE, math.inf
         else:
             answers.status[k] = OPTIMAL
-            answers.values[k] = max(found.value, found.dual @ rhs + found.offset)
+            answers.values[k] = max(found.value, float(found.dual @ rhs) + found.offset)
 
 
 def _random_entries(array: AffineArray, entry_of_term: Ints, dimension: int) -> tuple[Ints, Floats]:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .basis_factor import Factors, Floats, Indices, Scratch
+from ..core.types import Floats
+from .basis_factor import Factors, Indices, Scratch
 from .dual_simplex import (
     ACCEPTED_VIOLATION,
     CHECK_TOLERANCE,
@@ -53,10 +54,7 @@ class Variation(NamedTuple):
 @inner_kernel
 def _vary(lp: Program, variation: Variation, k: int) -> None:
     for place in range(len(variation.cost_index)):
-        j = variation.cost_index[place]
-        shift = lp.perturbed_cost[j] - lp.cost[j]
-        lp.cost[j] = variation.costs[k, place]
-        lp.perturbed_cost[j] = lp.cost[j] + shift
+        lp.cost[variation.cost_index[place]] = variation.costs[k, place]
     for place in range(len(variation.column_place)):
         lp.columns.value[variation.column_place[place]] = variation.entries[k, place]
         lp.rows.value[variation.row_place[place]] = variation.entries[k, place]

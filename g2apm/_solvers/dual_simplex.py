@@ -1,8 +1,9 @@
 """A compiled bounded dual simplex method for many solves of one small sparse LP.
 
 The LP is min c'z with [W I] z = r and bounds on z. A basis is just the list of its variables: the
-sign of a reduced cost says at which bound every other variable rests. Pivots use slightly perturbed
-costs, which break the ties of degenerate problems. Answers are then checked on the true data.
+sign of a reduced cost says at which bound every other variable rests. A solve that drags on goes over
+to slightly perturbed costs, which break the ties of degenerate problems. Answers are then checked on
+the true data.
 """
 
 from __future__ import annotations
@@ -12,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.types import Floats
 from .basis_factor import (
     MAX_UPDATES,
     NEGLIGIBLE,
     Compressed,
     Factors,
-    Floats,
     Indices,
     Scratch,
     backward,
@@ -25,7 +26,7 @@ from .basis_factor import (
     forward,
     set_step,
 )
-from .lean_jit import inner_kernel
+from .lean_jit import inner_kernel, signed, summing_kernel
 
 OPTIMAL, INFEASIBLE, UNBOUNDED, FAILED = range(4)
 
@@ -45,7 +46,7 @@ class Program(NamedTuple):
     columns: Compressed
     rows: Compressed
     cost: Floats
-    perturbed_cost: Floats
+    perturbation: Floats
     cost_size: Floats
     lower: Floats
     upper: Floats
@@ -82,12 +83,17 @@ def subtract_rows(rows: Compressed, multipliers: Floats, total: Floats) -> None:
 
 
 @inner_kernel
-def price(lp: Program, rhs: Floats, factors: Factors, point: Iterate) -> bool:
-    """Compute the solution of a factorised basis. Returns whether it is dual feasible."""
+def price(lp: Program, rhs: Floats, factors: Factors, point: Iterate, perturbed: float) -> bool:
+    """Compute the solution of a factorised basis. Returns whether it is dual feasible.
+
+    `perturbed` is 1 for the perturbed costs, and 0 for the true ones.
+    """
     start, at, value = lp.columns
     reduced, basic, lower, upper = point.reduced_cost, point.basic, lp.lower, lp.upper
     for j in range(len(reduced)):
-        reduced[j] = lp.perturbed_cost[j]
+        # A variable with two bounds always needs its tie broken, to return to the same one.
+        share = 1.0 if upper[j] - lower[j] < np.inf else perturbed
+        reduced[j] = lp.cost[j] + lp.perturbation[j] * share
         point.is_basic[j] = 0
     for i in range(len(basic)):
         j = basic[i]
@@ -145,13 +151,14 @@ def choose_entering(lp: Program, factors: Factors, point: Iterate, row: int, sig
     for place in range(count):
         j = candidates[place]
         slack = max(reduced[j] * direction[j], 0.0) + _TIE * lp.cost_size[j]
-        longest = min(longest, slack / abs(alpha[j]))
+        if slack < longest * abs(alpha[j]):
+            longest = slack / abs(alpha[j])
     entering, largest = -1, 0.0
     for place in range(count):
         j = candidates[place]
         size = abs(alpha[j])
         if reduced[j] * direction[j] <= longest * size and size > largest:
-            entering, largest = np.int64(j), size
+            entering, largest = signed(j), size
     return entering
 
 
@@ -179,8 +186,9 @@ def _exchange(
 
     leaving = point.basic[row]
     dual_step = max(-reduced[entering] / alpha[entering], 0.0)
-    for j in range(len(reduced)):
-        reduced[j] += dual_step * alpha[j]
+    if dual_step > 0.0:
+        for j in range(len(reduced)):
+            reduced[j] += dual_step * alpha[j]
     reduced[leaving] = -sign * dual_step
     target = upper[leaving] if sign > 0.0 else lower[leaving]
     step = (point.basic_value[row] - target) / pivot
@@ -194,7 +202,7 @@ def _exchange(
         factors.at[end] = i
         factors.value[end] = column[i]
         end = np.uint32(end + (abs(column[i]) > NEGLIGIBLE))
-    set_step(factors, np.int64(factors.size[0]), row, 1.0 / pivot, np.int64(end))
+    set_step(factors, signed(factors.size[0]), row, 1.0 / pivot, signed(end))
     factors.size[0] += 1
 
     point.basic[row] = entering
@@ -217,11 +225,15 @@ def _choose_leaving(point: Iterate, tolerance: float) -> int:
         level = point.basic_value[i]
         excess = max(point.basic_lower[i] - level, level - point.basic_upper[i])
         score[i] = excess * excess / point.weight[i] if excess > tolerance else 0.0
-    row, best = -1, 0.0
-    for i in range(len(score)):
-        if score[i] > best:
-            row, best = i, score[i]
-    return row
+    # Scores that are not negative have the order of their bits, and a maximum of integers vectorises.
+    bits, best = score.view(np.int64), 0
+    for i in range(len(bits)):
+        best = max(best, bits[i])
+    if best > 0:
+        for i in range(len(bits)):
+            if bits[i] == best:
+                return i
+    return -1
 
 
 @inner_kernel
@@ -238,10 +250,10 @@ def optimize(
     for i in range(m):
         largest = max(largest, abs(rhs[i]))
     tolerance = min(PRIMAL_TOLERANCE + NEGLIGIBLE * largest, ACCEPTED_VIOLATION)
-    for _ in range(10 + (m + len(lp.cost)) // 4):
+    for round_number in range(10 + (m + len(lp.cost)) // 4):
         if not factorize(lp.columns, lp.rows, point.basic, factors, scratch):
             return FAILED
-        if not price(lp, rhs, factors, point):
+        if not price(lp, rhs, factors, point, 1.0 if round_number * MAX_UPDATES > 2 * m else 0.0):
             return UNBOUNDED
         for i in range(m):
             point.weight[i] = 1.0
@@ -264,7 +276,7 @@ def optimize(
     return FAILED
 
 
-@inner_kernel
+@summing_kernel
 def dual_constant(lp: Program, cost_weight: float, duals: Floats, reduced: Floats) -> float:
     """Return what the bounds add to the dual objective, or NaN if the duals are infeasible.
 

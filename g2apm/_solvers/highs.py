@@ -20,6 +20,7 @@ from .duality import column_minima, row_limits, signed
 TOLERANCE = 1e-9
 _TIGHTEST = 1e-10
 _SLOW_NONZEROS = 50_000  # a larger LP runs beside the main thread, which stays free to take Ctrl-C
+_LEAST_PIVOTS, _PIVOTS_PER_LINE = 2000, 100
 _OPTIONS = {
     "output_flag": False,
     "presolve": "off",
@@ -131,6 +132,7 @@ class LinearProgram:
         """Say which of the first len(integer) columns are integer."""
         if integer.any() or self._is_mip:
             self._integer[: len(integer)], self._is_mip = integer, bool(integer.any())
+            self._highs.setOptionValue("simplex_iteration_limit", highspy.kHighsIInf)
             columns = np.arange(len(integer), dtype=np.int32)
             _check(self._highs.changeColsIntegrality(len(integer), columns, integer.astype(np.uint8)))
 
@@ -210,6 +212,9 @@ class LinearProgram:
             # The LP solvers count time over the object's whole life, and the MIP solver over one run.
             spent = 0.0 if self._is_mip else self._highs.getRunTime()
             self._highs.setOptionValue("time_limit", spent + self._clock.remaining)
+        if not self._is_mip:  # a cycling LP ends as a failure, and is tried again by another algorithm
+            pivots = _LEAST_PIVOTS + _PIVOTS_PER_LINE * (len(self.rhs) + len(self.cost))
+            self._highs.setOptionValue("simplex_iteration_limit", min(pivots, highspy.kHighsIInf))
         if self._is_mip or len(self.matrix.values) > _SLOW_NONZEROS:
             self._run_interruptibly()
         else:

@@ -7,14 +7,19 @@ would cost more than the pivot itself.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
+
+import numpy as np
 
 from ..core.jit import kernel
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
+signed = cast("Callable[[Any], int]", np.int64)
+"""Widens an index, so that a variable of a kernel keeps one type."""
 
-def _with_options(function: _Function, **options: bool) -> _Function:
+
+def _with_options(function: _Function, **options: Any) -> _Function:
     compiled = kernel(function)
     getattr(compiled, "targetoptions", {}).update(_nrt=False, no_cfunc_wrapper=True, **options)
     return compiled
@@ -23,6 +28,11 @@ def _with_options(function: _Function, **options: bool) -> _Function:
 def entry_kernel(function: _Function) -> _Function:
     """Compile a kernel that Python calls."""
     return _with_options(function)
+
+
+def summing_kernel(function: _Function) -> _Function:
+    """Compile an inner kernel whose sums may be taken in any order, so that they vectorise."""
+    return _with_options(function, no_cpython_wrapper=True, fastmath={"reassoc", "nsz"})
 
 
 def inner_kernel(function: _Function) -> _Function:

@@ -48,6 +48,7 @@ def proximal_step(
     `groups` is sorted and skips no number. A decrease under `floor` is of no interest.
     Returns None if the method does not converge.
     """
+    slopes = np.ascontiguousarray(slopes)
     n, cuts, count = len(cost), len(groups), int(groups[-1]) + 1
     starts = np.searchsorted(groups, np.arange(count + 1))
     below, above = np.flatnonzero(np.isfinite(limits.lower)), np.flatnonzero(np.isfinite(limits.upper))
@@ -68,11 +69,12 @@ def proximal_step(
     duals = 1.0 / slack
     duals[:cuts] /= by_group(duals[:cuts])[groups]
     duals[cuts:] *= max(float(duals[:cuts] @ slack[:cuts]) / cuts, length**2 / reach / 10)
+    spread = np.empty(slopes.shape)
     system = np.zeros((n + len(equations),) * 2)
     system[n:, :n], system[:n, n:] = equations, equations.T
     system[n:, n:] = -1e-13 * reach * np.eye(len(equations))
 
-    for iteration in range(_MAX_ITERATIONS):
+    for _ in range(_MAX_ITERATIONS):
         heights = slopes @ move
         excess = np.concatenate((heights - levels[groups], rows @ move)) + slack - right
         missed = equations @ move - limits.residual
@@ -89,7 +91,7 @@ def proximal_step(
         totals = by_group(weights[:cuts])
         summing.data = weights[:cuts] / totals[groups]
         means = summing @ slopes
-        spread = slopes - means[groups]
+        np.subtract(slopes, np.take(means, groups, axis=0, out=spread, mode="clip"), out=spread)
         spread *= np.sqrt(weights[:cuts, None])
         system[:n, :n] = spread.T @ spread + (rows.T * weights[cuts:]) @ rows + np.eye(n) / reach
         factors, pivots, singular = lapack.dgetrf(system)
