@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -16,6 +17,15 @@ from ..core.types import Floats, Ints
 _CLIPPED_MASS = 1e-15
 _FARTHEST = 1e4
 _LADDER = np.geomspace(1.0, _FARTHEST, 72)
+
+
+def joint_rows(tables: Iterable[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+    """Every combination of the rows of independent tables, each given with its probabilities."""
+    rows, masses = np.zeros((1, 0)), np.ones(1)
+    for own, probabilities in tables:
+        rows = np.hstack((np.repeat(rows, len(own), axis=0), np.tile(own, (len(rows), 1))))
+        masses = np.outer(masses, probabilities).ravel()
+    return np.ascontiguousarray(rows), masses
 
 
 class Bins(NamedTuple):
@@ -71,7 +81,7 @@ class Scalar:
         """E[(low - X)+] and E[(X - high)+]."""
         ends = np.array([low, high])
         shortfall = ends * self.law.cdf(ends) - self.law.partial_mean(ends)
-        return np.maximum(shortfall + [0.0, self.mean - high], 0.0)
+        return np.maximum(shortfall + np.array([0.0, self.mean - high]), 0.0)
 
     def split(self, cuts: Floats) -> tuple[Floats, Floats]:
         """The probability, and E[X; interval], of each interval that increasing cuts make of the whole line."""

@@ -17,7 +17,7 @@ from ..core.laws import Discrete, Normal
 from ..core.result import Status
 from ..core.tracker import Stop
 from ..core.types import Floats, Ints
-from .axes import Bins, Scalar, Terms
+from .axes import Bins, Scalar, Terms, joint_rows
 from .cover import Cover, Pieces, cell_moments, generic_forms
 from .oracle import Evaluation, FeasibilityCut, Oracle, Resources
 
@@ -120,14 +120,9 @@ class BoxOracle(Oracle):
     @cached_property
     def _roots(self) -> tuple[Floats, Floats, Ints]:
         """The joint rows of the tables, their probabilities, and where their columns lie in xi."""
-        rows, masses, positions = np.zeros((1, 0)), np.ones(1), np.zeros(0, np.int64)
-        for table in self._cover.terms.tables:
-            rows = np.hstack((np.repeat(rows, len(table.rows), axis=0), np.tile(table.rows, (len(rows), 1))))
-            masses, positions = (
-                np.outer(masses, table.probabilities).ravel(),
-                np.append(positions, table.positions),
-            )
-        return np.ascontiguousarray(rows), masses, positions
+        tables = self._cover.terms.tables
+        positions = np.concatenate([np.zeros(0, np.int64), *(table.positions for table in tables)])
+        return *joint_rows((table.rows, table.probabilities) for table in tables), positions
 
     def _search(self, pieces: Pieces, x: Floats, threshold: float) -> tuple[Evaluation, _Pass]:
         from .box_kernel import new_search, search_boxes

@@ -137,7 +137,7 @@ class _Line:
             float(table.probabilities @ values)
             for table, values in zip(self._terms.tables, self._values, strict=True)
         )
-        self.noise = 1e-11 * float(np.abs(self._intercepts).max() + np.abs(self._slopes * self._mean).max())
+        self.noise = 1e-12 * float(np.abs(self._intercepts).max() + np.abs(self._slopes * self._mean).max())
 
     def _ranges(self, points: int) -> Floats:
         """Each term's range. A tail is cut where it is rare, or where the others rarely bring the sum back."""
@@ -150,10 +150,13 @@ class _Line:
             return np.array(own + [(values.min(), values.max()) for values in self._values])
 
         wide, usual = ranges(max(points**-2.0 / 100, 1e-15)), ranges(0.1 / points)
-        if len(self._kinks):
-            passed = self._kinks[[0, -1]] - (usual.sum(axis=0) - usual)[:, ::-1]
-            count = len(self._weights)
-            wide[:count] = np.clip(passed, wide[:, :1], wide[:, 1:])[:count]
+        if not len(self._kinks):
+            return wide
+        passed = self._kinks[[0, -1]] - (usual.sum(axis=0) - usual)[:, ::-1]
+        # What is clipped piles up at the end, which must be further from a kink than the lattice can blur.
+        margin = np.diff(usual).sum() * max(0.01, 4 * (len(usual) + 1) / points)
+        count = len(self._weights)
+        wide[:count] = np.clip(passed + np.array([-margin, margin]), wide[:, :1], wide[:, 1:])[:count]
         return wide
 
     def integrate(self, points: int) -> tuple[Floats, float, int]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +12,9 @@ from .._model.affine import extended
 from .._model.block import Block
 from .._solvers.recourse import FEASIBILITY, Optimum, Ray, RecourseLP
 from ..core.errors import SolverError
+from ..core.expressions import Symbol
+from ..core.laws import Uniform
+from ..core.space import RandomSpace
 from ..core.tracker import Clock
 from ..core.types import Floats
 from .axes import Terms
@@ -22,6 +25,7 @@ if TYPE_CHECKING:
     from ..geometry.domains import Domain
 
 _REMEMBERED_DIRECTIONS = 4096
+_BLUR = 2e-13  # relative; what snapping corners to planes can hide
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +74,7 @@ class Cover:
         found = self._adapt(terms, constant, forms)
         if isinstance(found, list):
             return found
-        slack = found.slack + found.partition.blur * np.abs(found.pieces).sum(axis=1)
+        slack = found.slack + _BLUR * np.abs(found.pieces).sum(axis=1)
         duals = found.duals
         intercepts, gradients = duals[:, 0] + duals[:, 1:] @ constant, duals[:, 1:] @ forms
         return Pieces(terms, duals, intercepts, gradients, tail + float(slack.max()))
@@ -136,13 +140,11 @@ def _table(centre: Floats, edges: Floats) -> Floats:
     return table
 
 
+@cache
 def _cube(dimension: int) -> Domain:
-    from ..geometry.cells import cube
-    from ..geometry.domains import Domain, Partition
+    from ..geometry.domains import uniform_domain
 
-    first = np.zeros(1, np.int64)
-    whole = Partition(cube(dimension), np.eye(1, dimension + 1), first, first, 0.0, 0.0)
-    return Domain(np.eye(dimension + 1), whole, 2.0**dimension)
+    return uniform_domain(RandomSpace(Symbol("z", Uniform(-1.0, 1.0)) for _ in range(dimension)))
 
 
 def _clipped(domain: Domain, halfspaces: Floats) -> Domain:

@@ -95,7 +95,7 @@ def _reason(obstacles: list[str], method: str) -> str:
     """The first and the last obstacle tell the story: why nothing exact fits, and why boxes do not."""
     if not obstacles:
         if method == "g2apm":
-            return "several variables that are not all uniform or all normal meet in one block, so its cells have no exact moments"
+            return "one block has several random variables that are neither all uniform nor all normal"
         return "every deterministic method that fits has reached its limit"
     telling = [obstacle for obstacle in obstacles if "more than one linear form" not in obstacle] or obstacles
     return ", and ".join(dict.fromkeys((telling[0], telling[-1])))

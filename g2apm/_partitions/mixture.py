@@ -13,6 +13,7 @@ from ..core.errors import UnsupportedError
 from ..core.laws import Finite
 from ..core.space import Factor
 from ..core.types import Floats, Ints
+from .axes import joint_rows
 from .oracle import Cells, Evaluation, FeasibilityCut, Oracle, Resources
 
 MAX_PARTS = 2_000  # each has an oracle, and so an LP, of its own
@@ -124,14 +125,9 @@ class ConditionedOracle(MixtureOracle):
 
     def __init__(self, block: Block, resources: Resources, choose: Chooser) -> None:
         super().__init__(block, resources, choose)
-        positions, probabilities, values = np.zeros(0, np.int64), np.ones(1), np.zeros((1, 0))
-        for factor in _conditions(block):
-            rows, masses = _outcomes(factor)
-            positions, probabilities = (
-                np.append(positions, factor.positions),
-                np.outer(probabilities, masses).ravel(),
-            )
-            values = np.hstack((np.repeat(values, len(rows), axis=0), np.tile(rows, (len(values), 1))))
+        factors = _conditions(block)
+        positions = np.concatenate([factor.positions for factor in factors])
+        values, probabilities = joint_rows(map(_outcomes, factors))
         count = len(values)
         self._mix(
             positions, probabilities, values, f"{count:,} outcome{'s' * (count != 1)} of the finite laws"

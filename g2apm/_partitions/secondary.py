@@ -14,7 +14,7 @@ from ..core.space import RandomSpace
 from ..core.tracker import Clock
 from ..core.types import Floats
 from ..geometry import domains
-from .axes import Terms
+from .axes import Terms, joint_rows
 from .chambers import Chamber, SecondaryFan
 from .mixture import Chooser, MixtureOracle, Part
 from .oracle import Evaluation, FeasibilityCut, Resources
@@ -22,7 +22,8 @@ from .polyhedral import NEGLIGIBLE
 
 MAX_UNIFORM_COSTS = 8  # that decide the chamber, for exact volumes
 MAX_GRID_COSTS = 4  # likewise, under other laws
-GRID_POINTS = 4_000_000
+GRID_LINES = 250_000
+_FINEST = 8192  # bins on one axis
 LIGHT_TAIL = 1e-12  # a clip that moves the mean by less than this many spreads is rounding
 
 
@@ -43,7 +44,8 @@ def entanglement(block: Block) -> str | None:
             and limits.any()
             and not _uncorrelated(factor.law, factor.components[costs], factor.components[limits])
         ):
-            return f"q is not independent of T and h, through the continuous variable {names[factor.positions[costs][0]]}"
+            name = names[factor.positions[costs][0]]
+            return f"q is not independent of T and h, through the continuous variable {name}"
     return None
 
 
@@ -135,6 +137,10 @@ def _measures(
     walls = [rows[:, np.append(0, used + 1)] for rows in walls]
 
     def widened(moments: Floats) -> Measure:
+        if abs(moments[:, -1].sum() - 1) > 1e-10:
+            raise SolverError(
+                "the probabilities of the chambers of the secondary fan of W do not add up to one"
+            )
         moments = moments[moments[:, -1] > NEGLIGIBLE]
         means = np.tile(space.mean, (len(moments), 1))
         means[:, used] = moments[:, :-1] / moments[:, -1:]
@@ -181,29 +187,35 @@ def _exact_moments(space: RandomSpace, walls: list[Floats], clock: Clock) -> Flo
         clock.check()
         mass, mean = domains.polyhedron_moments(space, rows)
         moments[place] = mass * extended(mean)
-    if abs(moments[:, -1].sum() - 1) > 1e-10:
-        raise SolverError("the probabilities of the chambers of the secondary fan of W do not add up to one")
     return moments
 
 
 def _grid_moments(terms: Terms, walls: list[Floats], spread: bool, clock: Clock) -> Floats:
-    """The same for a product of bins, each put at its mean or else spread to its ends."""
-    points = min(GRID_POINTS, 25 * GRID_POINTS // sum(map(len, walls)))
-    atoms = []
-    for scalar in terms.scalars:
-        bins = scalar.bins(int(points ** (1 / len(terms.scalars))))
-        atoms.append(bins.spread(merged=True) if spread else (bins.means, bins.probabilities))
-    rest, weights = extended(terms.origin)[None], np.ones(1)
-    for (values, masses), direction in zip(atoms[1:], terms.directions[1:], strict=True):
-        rest = (rest[:, None] + np.outer(values, np.append(direction, 0.0))).reshape(-1, rest.shape[1])
-        weights = np.outer(weights, masses).ravel()
-    moments = np.zeros((len(walls), rest.shape[1]))
-    step = np.append(terms.directions[0], 0.0)
-    for value, mass in zip(*atoms[0], strict=True):
+    """The same for a product of bins, each put at its mean or else spread to its ends.
+
+    A chamber meets each line along the first axis in an interval, whose bins are summed at once.
+    """
+    lines = min(GRID_LINES, 100 * GRID_LINES // sum(map(len, walls)))
+    count = min(int(lines ** (1 / max(len(terms.scalars) - 1, 1))), _FINEST)
+    bins = [scalar.bins(count if axis else _FINEST) for axis, scalar in enumerate(terms.scalars)]
+    (along, masses), *others = (b.spread(merged=True) if spread else (b.means, b.probabilities) for b in bins)
+    running = np.cumsum(np.vstack((np.zeros(2), np.column_stack((masses, masses * along)))), axis=0)
+    starts, weights = joint_rows([(values[:, None], masses) for values, masses in others])
+    starts = terms.origin + starts @ terms.directions[1:]
+    # Equal laws put atoms on the wall between them. A nudge gives each to one side.
+    spreads = np.array([scalar.spread for scalar in terms.scalars])
+    nudge = np.random.default_rng(0).uniform(1e-11, 1e-10, len(spreads)) * spreads @ terms.directions
+    moments = np.zeros((len(walls), starts.shape[1] + 1))
+    for place, rows in enumerate(walls):
         clock.check()
-        layer = rest + value * step
-        owner = np.argmax([(np.roll(rows, -1, axis=1) @ layer.T).min(axis=0) for rows in walls], axis=0)
-        moments += np.transpose(
-            [np.bincount(owner, mass * weights * column, len(walls)) for column in layer.T]
-        )
+        low, high = np.full(len(starts), -np.inf), np.full(len(starts), np.inf)
+        for wall in rows:
+            slack, speed = wall[0] + nudge @ wall[1:] + starts @ wall[1:], wall[1:] @ terms.directions[0]
+            if speed > 0:
+                low = np.maximum(low, -slack / speed)
+            else:
+                high = np.minimum(high, -slack / speed if speed else np.where(slack < 0, -np.inf, np.inf))
+        inside = running[np.searchsorted(along, np.maximum(low, high))] - running[np.searchsorted(along, low)]
+        mass = weights * inside[:, 0]
+        moments[place] = np.append(mass @ starts + weights @ inside[:, 1] * terms.directions[0], mass.sum())
     return moments
