@@ -16,7 +16,6 @@ import numpy as np
 from .._model.affine import CONSTANT
 from .._model.block import Block
 from .._solvers.recourse import Ray, RecourseLP
-from ..core.errors import UnsupportedError
 from ..core.laws import Normal
 from ..core.types import Floats, Ints
 from .fan import Adapted
@@ -124,11 +123,3 @@ class GaussianOracle(PolyhedralOracle):
     def evaluate(self, x: Floats, tolerance: float) -> Evaluation | list[FeasibilityCut]:
         found = super().evaluate(x, tolerance)
         return found if isinstance(found, list) else replace(found, upper=found.upper + self._tail)
-
-    def refine(self, x: Floats) -> None:
-        if not self.refinable:
-            raise UnsupportedError(
-                "Method 'g2apm' does not fit this problem: the normal variables' linear forms turn with x, so the "
-                "common refinement has more than three dimensions. Method 'lshaped' uses each adapted partition alone."
-            )
-        super().refine(x)

@@ -78,6 +78,8 @@ class PolyhedralOracle(Oracle):
 
     def refine(self, x: Floats) -> None:
         """An infeasible x leaves the partition as it is: its feasibility cuts already exclude it."""
+        if not self.refinable:
+            super().refine(x)
         if self._last_duals is None:
             return
         from ..geometry.cutting import distinct_pieces

@@ -17,7 +17,10 @@ SNAP = 2e-13  # a vertex this near to a plane is on it; coordinates are of order
 
 @kernel
 def crossing_edges(incidence: Bits, heights: Floats, dimension: int) -> list[int]:
-    """List the edges from a vertex below a plane to one above it, as consecutive pairs."""
+    """List the edges from a vertex below a plane to one above it, as consecutive pairs.
+
+    The list is [-1] if an edge has more than two ends, which shows that rounding broke the cell.
+    """
     count, words = incidence.shape
     above = np.empty(count, np.int64)
     columns = np.empty((words, count), np.uint64)
@@ -29,6 +32,7 @@ def crossing_edges(incidence: Bits, heights: Floats, dimension: int) -> list[int
                 columns[w, kept] = incidence[v, w]
             kept += 1
     shared = np.empty(kept, np.int64)
+    left = np.empty(words, np.uint64)  # the facets that the edges found at a vertex lead away from
     edges = [0 for _ in range(0)]
     for low in range(count):
         if heights[low] >= 0.0:
@@ -39,6 +43,7 @@ def crossing_edges(incidence: Bits, heights: Floats, dimension: int) -> list[int
         for w in range(words):
             word = incidence[low, w]
             degree += count_bits(word)
+            left[w] = ZERO
             for i in range(kept):
                 shared[i] += count_bits(word & columns[w, i])
         for i in range(kept):
@@ -46,7 +51,13 @@ def crossing_edges(incidence: Bits, heights: Floats, dimension: int) -> list[int
                 continue
             high = above[i]
             adjacent = True
-            if degree != dimension:
+            if degree == dimension:
+                for w in range(words):
+                    leaves = incidence[low, w] & ~incidence[high, w]
+                    if leaves & left[w] != ZERO:
+                        return [-1]
+                    left[w] |= leaves
+            else:
                 # At a degenerate vertex the shared facets may span a larger face.
                 for other in range(count):
                     missing = ZERO
@@ -184,6 +195,8 @@ def clip(
             if abs(heights[v]) <= margin:
                 heights[v] = 0.0
         edges = crossing_edges(bits, heights, dimension)
+        if len(edges) == 1:  # the volume that goes missing tells the caller
+            return np.empty((0, dimension)), bits, rows
         coordinates, bits = cut_edges(coordinates, bits, heights, edges, facets)
         for i in range(dimension + 1):
             rows[facets, i] = cuts[c, i] / norm

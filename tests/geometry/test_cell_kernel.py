@@ -13,6 +13,7 @@ from g2apm.core.space import RandomSpace
 from g2apm.core.variables import multivariate_normal, normal, uniform, uniform_polytope
 from g2apm.geometry import cells, domains
 from g2apm.geometry.cells import cube
+from g2apm.geometry.cutting import distinct_pieces
 from g2apm.geometry.domains import polyhedron_moments, uniform_domain
 
 
@@ -89,15 +90,18 @@ def test_nearly_degenerate_refinements_add_up(law, largest, noise):
             assert values.max(axis=1) == pytest.approx(values[range(len(values)), partition.piece], abs=1e-11)
 
 
-@pytest.mark.parametrize("law", [box, standard_normal])
-def test_large_penalties_beside_small_costs_need_higher_precision(law):
-    rng, domain, rescued = np.random.default_rng(0), law(3), 0
+@pytest.mark.parametrize(("law", "dimension"), [(box, 4), (standard_normal, 3)])
+def test_large_penalties_beside_small_costs_need_higher_precision(law, dimension):
+    rng, domain, rescued = np.random.default_rng(0), law(dimension), 0
     for _ in range(25):
-        duals = rng.integers(-1, 2, (4, 4))[rng.integers(4, size=30)] + 1e-7 * rng.integers(-2, 3, (30, 4))
-        pieces = np.unique(duals, axis=0) @ (rng.normal(size=(4, 4)) * [rng.integers(2), 1, 1, 1])
+        duals = rng.integers(-1, 2, (4, 4))[rng.integers(4, size=30)] + 1e-9 * rng.integers(-2, 3, (30, 4))
+        pieces = np.unique(duals, axis=0) @ rng.integers(-2, 3, (4, dimension + 1)) / 3
+        pieces = pieces[distinct_pieces(pieces, 1e-12)]
         plain = sum(domain.integrate(part.cells).sum(axis=0) for part in domain.whole.cells.split(pieces))
         rescued += abs(plain[0] - 1) > 1e-9
-        assert domain.partition(pieces).integrals.sum(axis=0) == pytest.approx([1, 0, 0, 0], abs=1e-12)
+        assert domain.partition(pieces).integrals.sum(axis=0) == pytest.approx(
+            np.eye(dimension + 1)[0], abs=1e-12
+        )
     assert rescued
 
 

@@ -85,7 +85,7 @@ def test_memory_limit_ends_with_valid_bounds(monkeypatch):
 
 
 def test_no_common_refinement_for_forms_that_turn_with_x():
-    with pytest.raises(g2apm.UnsupportedError, match="lshaped"):
+    with pytest.raises(g2apm.UnsupportedError, match="no common refinement"):
         solve(examples.cvar(10), method="g2apm")
     refined, cut = (solve(examples.cvar(3), method=method) for method in ("g2apm", "lshaped"))
     assert_brackets(refined, cut.objective, slack=1e-6)
