@@ -46,7 +46,7 @@ def local(out):
     def objective(x):
         return pm.evaluate(problem, x).objective
 
-    for start in (0.5, -0.8):
+    for start in (0.12, -0.8):
         theirs = optimize.minimize(objective, [start], method="Nelder-Mead", bounds=[(-1, 1)], tol=1e-4)
         report = pm.certify(problem, theirs.x, value=theirs.fun, lower=theirs.fun)
         rows.append([start, f"{theirs.x[0]:.4f}", *row(float(theirs.fun), report)])
