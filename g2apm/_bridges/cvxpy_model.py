@@ -165,6 +165,8 @@ class _Lifter:
         return np.asarray(value, dtype=object).reshape(node.shape, order="F")
 
     def _constant(self, node: Any) -> Any:
+        if type(node).__name__ == "CallbackParam":
+            raise NotLinear(f"has the CallbackParam {shown(str(node))}, which may hide a random parameter")
         value = node.value
         if value is None:
             raise InputError(

@@ -38,6 +38,7 @@ def _parser() -> argparse.ArgumentParser:
         "--no-split-blocks", action="store_true", help="keep independent parts of the recourse together"
     )
     solve.add_argument("--plot", metavar="FILE", help="draw the bounds by iteration (.png, .svg or .pdf)")
+    solve.add_argument("--proof", metavar="FILE", help="save a proof of the bounds, for verify")
 
     command(commands.info, "show a problem's sizes and random variables")
 
@@ -55,6 +56,9 @@ def _parser() -> argparse.ArgumentParser:
     study = command(commands.study, "find the values of the stochastic solution and of perfect information")
     add_solver_flags(study)
     study.add_argument("--plot", metavar="FILE", help="draw the distribution of cost (.png, .svg or .pdf)")
+
+    verify = command(commands.verify, "check a proof against the problem, in exact arithmetic")
+    verify.add_argument("proof", metavar="PROOF", help="a file from solve --proof")
 
     convert = command(commands.convert, "write a problem as SMPS, or its extensive form as MPS")
     convert.add_argument(

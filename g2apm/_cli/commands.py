@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from argparse import Namespace
 from pathlib import Path
 
+from .._model.problem import TwoStageLP
 from ..core import plotting
 from ..core.command import DONE, NEGATIVE, show, solver_keywords
-from ..core.errors import InputError, InputWarning
+from ..core.errors import InputError, InputWarning, SizeError, UnsupportedError, VerificationError
 from ..core.report import Claim, Verdict
-from ..core.result import Status
+from ..core.result import Result, Status
 from .problems import load_problem
+from .summary import Rejected, Summary, Written
 
 CLAIMS = {
     "value": "the claimed objective at the decision (default: the file's)",
@@ -26,12 +29,43 @@ def solve(arguments: Namespace) -> int:
     problem = load_problem(arguments)
     if arguments.plot is not None:
         plotting.picture_format(arguments.plot)
+    if arguments.proof is not None and not os.path.isdir(Path(arguments.proof).parent):
+        raise InputError(f"Cannot write {arguments.proof}: its folder does not exist.")
     with solver_keywords(arguments) as keywords:
         result = solve(problem, split_blocks=not arguments.no_split_blocks, **keywords)
     show(result, arguments)
     if arguments.plot is not None:
         plotting.save_figure(plotting.convergence(result), arguments.plot)
-    return DONE if result.status == Status.OPTIMAL else NEGATIVE
+    proved = arguments.proof is None or _save_proof(problem, result, arguments)
+    return DONE if proved and result.status == Status.OPTIMAL else NEGATIVE
+
+
+def _save_proof(problem: TwoStageLP, result: Result, arguments: Namespace) -> bool:
+    """The result is already shown, so a proof that cannot be had leaves the job incomplete, not wrong."""
+    from .._proofs import prove
+
+    if result.status == Status.INTERRUPTED:
+        return False
+    limits = {name: value for name in ("rtol", "time_limit") if (value := getattr(arguments, name))}
+    try:
+        proof = prove(problem, result, **limits)
+    except (UnsupportedError, SizeError) as error:
+        warnings.warn(f"{arguments.proof} is not written. {error}", InputWarning, 1)
+        return False
+    proof.save(arguments.proof)
+    return True
+
+
+def verify(arguments: Namespace) -> int:
+    from .._proofs import verify
+
+    try:
+        result = verify(load_problem(arguments), arguments.proof)
+    except VerificationError as error:
+        show(Rejected("rejected", str(error)), arguments)
+        return NEGATIVE
+    show(result, arguments)
+    return DONE
 
 
 def certify(arguments: Namespace) -> int:
@@ -77,8 +111,6 @@ def study(arguments: Namespace) -> int:
 
 
 def info(arguments: Namespace) -> int:
-    from .summary import Summary
-
     show(Summary.of(load_problem(arguments)), arguments)
     return DONE
 
@@ -86,7 +118,6 @@ def info(arguments: Namespace) -> int:
 def convert(arguments: Namespace) -> int:
     from .._formats.equivalents import extensive_form, risk_as_rows
     from .._formats.smps_write import write_mps, write_smps
-    from .summary import Written
 
     problem, target = load_problem(arguments), Path(arguments.target)
     if target.suffix.lower() in (".cor", ".core", ".tim", ".time", ".sto", ".stoch", ".lp", ".gz"):

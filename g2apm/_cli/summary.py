@@ -1,4 +1,4 @@
-"""What `g2apm info` and `g2apm convert` print."""
+"""What the commands print, where it is not a result or a report."""
 
 from __future__ import annotations
 
@@ -102,3 +102,12 @@ class Written(Displayed):
 
     def _summary(self) -> list[tuple[str, str]]:
         return [("wrote", file) for file in self.files]
+
+
+@dataclass(frozen=True, repr=False)
+class Rejected(Displayed):
+    status: str
+    message: str
+
+    def _summary(self) -> list[tuple[str, str]]:
+        return [("status", self.status), ("message", self.message)]

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
+from typing import Any
 
 import numpy as np
 
@@ -105,7 +106,7 @@ def _plain_values(
     try:
         lines = Source(source.name, plain).lines()
         # Asking for the last column too makes a short row an error, so that the count below finds long ones.
-        ignored = {} if width - 1 in columns else {width - 1: len}
+        ignored: dict[Any, Any] = {} if width - 1 in columns else {width - 1: len}
         values = np.loadtxt(
             lines,
             delimiter=delimiter,

@@ -176,6 +176,8 @@ def test_cvxpy_refusals_name_the_constraint():
     ):
         with pytest.raises(g2apm.UnsupportedError, match=r"constraint 'constraint1' \(.*\) is not linear"):
             lift(constraint)
+    with pytest.raises(g2apm.UnsupportedError, match="CallbackParam"):
+        lift(y >= cp.CallbackParam(lambda: 1.0))
     budget = x + y <= 1
     with pytest.raises(g2apm.UnsupportedError, match="first-stage row: 'y' is used by 'constraint1'"):
         lift(budget, [x, budget])

@@ -91,6 +91,7 @@ def test_an_incomplete_or_negative_answer_exits_with_one(run, tmp_path):
         ("solve . --plot bounds.doc", ".png"),
         ("solve . --plot nowhere/bounds.png", "folder does not exist"),
         ("solve . --scenarios shop.tim", "shop.tim"),
+        ("solve . --proof nowhere/proof.json", "folder does not exist"),
         ("certify .", "--solution"),
         ("certify . --solution missing.sol", "missing.sol"),
         ("convert lands all.mps", "--sample"),
@@ -141,6 +142,22 @@ def test_certify_claims(run, tmp_path):
     assert run("certify . --solution theirs.csv --ignore-unknown")[0] == 0
     assert run("certify . --lower 8 --upper 10")[0] == 0
     assert run("certify . --lower 9.5 --json")[1]["claims"] == {"lower": "refuted"}
+
+
+def test_a_proof_is_verified_for_its_own_problem_only(run, tmp_path):
+    assert run("solve lands --proof lands.json")[0] == 0
+    code, result, _ = run("verify lands lands.json --json")
+    assert (code, result["guarantee"], result["lower"]) == (
+        0,
+        "verified",
+        pytest.approx(380.8442408, rel=1e-9),
+    )
+    code, result, _ = run("verify . lands.json --json")
+    assert (code, result["status"]) == (1, "rejected")
+    assert run("verify lands shop.cor")[0] == 2
+    code, out, err = run("solve cvar:2 --proof normal.json")
+    assert code == 1 and "optimal" in out and "No proof is offered" in err
+    assert not (tmp_path / "normal.json").exists()
 
 
 def test_study_and_pictures(run, tmp_path):
