@@ -138,7 +138,7 @@ class CostBoxOracle(MixtureOracle):
                 or gaps.sum() <= max(tolerance / 4, 1e-12 * abs(upper))
                 or room < 1
             ):
-                return replace(below, upper=max(upper, below.lower))
+                return replace(below, lower=min(below.lower, upper), upper=upper)
             for place in np.argsort(-gaps)[: min(room, int((gaps > gaps.max() / 4).sum()))]:
                 box = self._boxes[place]
                 axis, left, right = int(box.widths.argmax()), box.ranges.copy(), box.ranges.copy()

@@ -46,9 +46,8 @@ class Pieces:
         errors = np.array([scalar.error for scalar in self.terms.scalars])
         doubt = float(2 * np.abs(self.gradients @ self.terms.directions.T).max(axis=0) @ errors)
         constant, slope = block.cut(self.duals[:, 1:].T @ moments, self.duals[:, 0] @ moments[:, -1] - doubt)
-        lower = constant + float(slope @ x)
-        # The two sides are summed in different orders, so where they are equal they may cross by rounding.
-        lower, upper = sorted((lower, upper + self.surplus + doubt))
+        upper += self.surplus + doubt
+        lower = min(constant + float(slope @ x), upper)  # where the two are equal, they may cross by rounding
         return Evaluation(lower, upper, np.array([constant]), slope[None], cells)
 
 

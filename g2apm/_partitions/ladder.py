@@ -1,6 +1,7 @@
 """The oracles from the strongest to the weakest, and the choice among them for a block."""
 
 import importlib
+import math
 from collections.abc import Collection, Iterator
 from functools import partial
 from typing import Any
@@ -81,7 +82,7 @@ def _candidates(block: Block, method: str) -> Iterator[str]:
             yield "gaussian"
         elif block.space.dimension == 1:
             yield "scalar"
-    outcomes = np.prod([float(len(factor.law)) for factor in finite if isinstance(factor.law, Finite)])
+    outcomes = math.prod(len(factor.law) for factor in factors if isinstance(factor.law, Finite))
     mixed = not forced and 0 < len(finite) < len(factors)
     if mixed and outcomes <= _FEW_OUTCOMES:
         yield "mixture"

@@ -100,7 +100,9 @@ class SecondaryOracle(MixtureOracle):
         if isinstance(below, list):
             return below
         above = self._sum(self._upper_parts, x, tolerance / 3)
-        return above if isinstance(above, list) else replace(below, upper=max(above.upper, below.lower))
+        if isinstance(above, list):
+            return above
+        return replace(below, lower=min(below.lower, above.upper), upper=above.upper)
 
 
 def _coordinates(space: RandomSpace) -> tuple[Floats, Floats]:
