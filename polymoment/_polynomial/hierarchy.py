@@ -30,7 +30,6 @@ from polymoment._relaxation import (
     count_monomials,
     enclosed,
     extract_atoms,
-    monomials,
     tightened,
 )
 from polymoment._relaxation.measure import require_room
@@ -222,10 +221,7 @@ class Hierarchy:
                 self.minimizers = self._search(region.point(atoms.points @ spread))
                 if self.tracker.converged:
                     return
-        linear = monomials(region.variables, 1)[1:][region.free]
-        mean, squares = np.zeros((2, region.variables))
-        mean[region.free], squares[region.free] = found.moments(linear), found.moments(2 * linear)
-        deviation = np.sqrt(np.clip(squares - mean**2, 0.0, 1.0))
+        mean, deviation = found.mean_and_deviation()
         noise = self.rng.normal(size=(_RANDOM_STARTS, region.variables))
         for start in (mean, *(mean + deviation * noise)):
             if not self.tracker.converged:

@@ -135,7 +135,7 @@ class Branching(Search):
                 self.tracker.upper - self.tolerance(0.0),
                 self._stuck + (self.tracker.upper - self._stuck) / 2 if self._stuck < math.inf else math.inf,
             )
-        return self._fallback[0] - 100 * self.tolerance(self._fallback[0])
+        return self._fallback[0] - self.evaluator.rough_gap
 
     def _advance(self, node: Node) -> list[Node]:
         """Attack the largest cause of a node's gap. An empty list says that nothing can."""
@@ -144,10 +144,8 @@ class Branching(Search):
         x = self._trial_point(node)
         node, evaluator = replace(node, tried=x), self.evaluator
         weights, below = probabilities(node.parts), evaluator.lower(x, node.parts)
-        if math.inf in below:
-            return self._cut(
-                node, x, [p for p, bound in zip(node.parts, below, strict=True) if bound == math.inf]
-            )
+        if infeasible := [part for part, bound in zip(node.parts, below, strict=True) if bound == math.inf]:
+            return self._without_policy(node, x, infeasible) or self._split(node, everywhere=False)
         at_x = first_stage_cost(evaluator, x)[0] + float(weights @ below)
         box_gap, tolerance = at_x - node.lower, self.tolerance(at_x)
         loose_master = node.minimum.value - node.minimum.bound > box_gap / 2
@@ -155,12 +153,11 @@ class Branching(Search):
             return self._split(node, everywhere=loose_master)
         above = self._upper(x, node.parts, tolerance)
         if failing := [part for part, cost in zip(node.parts, above, strict=True) if cost == math.inf]:
-            if cut := self._cut(node, x, failing, or_split=False):
-                return cut
-            if replacements := evaluator.refine_failures(failing):
-                return self._refined(node, replacements)
+            if successors := self._without_policy(node, x, failing):
+                return successors
             self._fallback = min(self._fallback, (at_x, x), key=lambda pair: pair[0])
-            return self._split(node, everywhere=loose_master) if box_gap > tolerance / 2 else []
+            worthwhile = tolerance / 2 if self.tracker.upper < math.inf else evaluator.rough_gap
+            return self._split(node, everywhere=loose_master) if box_gap > worthwhile else []
         if node.lower >= self.tracker.upper - self.tolerance(at_x):
             return [node]
         gaps, stuck = weights * (above - below), 0.0
@@ -186,20 +183,25 @@ class Branching(Search):
         )
         return above
 
-    def _cut(self, node: Node, x: Floats, suspects: list[Part], *, or_split: bool = True) -> list[Node]:
-        """Cut x off. Where that fails for an x that is known to be infeasible, a smaller box may succeed."""
+    def _cut(self, node: Node, x: Floats, suspects: list[Part]) -> list[Node]:
+        """The node with x cut off, if one of these parts shows that x is infeasible."""
         estimator, box = self.evaluator.estimator, node.box
         if len(box.inequalities) - len(estimator.stages.first.inequalities) < _MAX_CUTS:
             for part in suspects:
                 cut = estimator.feasibility_cut(box, x, part.cell, part.order)
                 if cut is not None and cut(x) < 0:
-                    return self._bounded(
-                        [_narrowed(replace(node, box=with_cut(box, cut), tried=None))], node.parts
-                    )
-        if not or_split:
-            return []
-        replacements = self.evaluator.refine_failures(suspects)
-        return self._refined(node, replacements) if replacements else self._split(node, everywhere=False)
+                    cut_off = _narrowed(replace(node, box=with_cut(box, cut), tried=None))
+                    return self._bounded([cut_off], node.parts)
+        return []
+
+    def _without_policy(self, node: Node, x: Floats, failing: list[Part]) -> list[Node]:
+        """Cut x off, or else refine the cells that have no policy."""
+        if cut := self._cut(node, x, failing):
+            return cut
+        replacements = self.evaluator.refine_failures(x, failing, len(node.parts))
+        if not replacements and self.tracker.upper == math.inf:
+            replacements = self.evaluator.refine_without_policy(x, node.parts)
+        return self._refined(node, replacements) if replacements else []
 
     def _refined(self, node: Node, replacements: dict[Part, list[Part]]) -> list[Node]:
         return self._bounded([replace(node, parts=replaced(node.parts, replacements))])
@@ -280,10 +282,7 @@ class Branching(Search):
             return replace(node, minimum=None)
         gap, recourse = tracker.upper - node.lower, node.recourse()
         tolerance = max(self.tolerance(node.lower) / 4, gap / 20 if gap < math.inf else 0.0)
-        settings = self.tuning.settings(tracker.clock)
-        minimum = minimise_surrogate(
-            stages.first, box, stages.first_cost, recourse, tolerance, settings, node.tried
-        )
+        minimum = minimise_surrogate(self.evaluator.estimator, box, recourse, tolerance, node.tried)
         if self._boxes == 1:
             self._surrogate = stages.first_cost + box.unscaled(recourse)
         return replace(node, lower=max(node.lower, minimum.bound), minimum=minimum)

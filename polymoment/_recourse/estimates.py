@@ -84,6 +84,7 @@ class Estimator:
             chosen = tasks[start : start + batch]
             answers += self.pool.map(call, chosen) if len(chosen) > 1 else [call(chosen[0])]
         self.tasks_run += len(tasks)
+        self.clock.check()
         return answers
 
     def scheme(self, region: Region, order: int) -> Scheme:

@@ -3,29 +3,34 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from g2apm.core.tracker import Clock, Stop
 from g2apm.core.types import Floats
 from polymoment._recourse.cells import Cell, Rows
 from polymoment._recourse.estimates import Estimator, PointBound, Task
 from polymoment._recourse.policy import PolicyProblem
 from polymoment._relaxation import PolynomialSet, monomials
+from polymoment._relaxation.region import center_and_radius
 from polymoment._sdp import Settings
 from polymoment._tuning import least_order
 
 #: A finite law with at most this many scenarios starts with one cell for each.
 MAX_INITIAL_SCENARIOS = 32
+#: Most scenarios that are taken one by one because no policy serves them together.
+MAX_LISTED_SCENARIOS = 256
 #: How far above the least order that of a cell is raised unasked.
 MAX_EXTRA_ORDERS = 3
 
 # Each round refines the cells that hold this share of the gap.
 _BULK = 0.6
-# Splits per random variable after which a cell without a policy is given up.
-_POLICY_PATIENCE = 4
+# Splits per random variable after which cells without a policy are given up.
+_PATIENCE_WITH_SOME, _PATIENCE_WITH_ALL = 5, 2
 _MAX_FAILING_CELLS = 24
 _RANDOM_STARTS = 4
 
@@ -68,28 +73,32 @@ class Evaluator:
         return np.array([self._costs[key, part] for part in parts])
 
     def _policy_task(self, x: Floats, cell: Cell, bound: PointBound, tolerance: float) -> Task[float]:
-        search = self._policy_problem(x, cell)
-        if search is None or bound.value == math.inf:
-            return _no_policy
-        exponents = np.zeros((len(search.needed), len(self.stages.xi)), dtype=int)
-        exponents[:, search.parameters - len(x)] = search.needed
-        moments, known = np.zeros(len(exponents)), cell.knows(exponents)
-        moments[known] = cell.moments(exponents[known])
-        return partial(_policy_cost, search, moments, _starts(search, bound), bound.value + tolerance)
+        attempts = []
+        for search in self._policy_problems(x, cell) if bound.value < math.inf else ():
+            exponents = np.zeros((len(search.needed), len(self.stages.xi)), dtype=int)
+            exponents[:, search.parameters - len(x)] = search.needed
+            moments, known = np.zeros(len(exponents)), cell.knows(exponents)
+            moments[known] = cell.moments(exponents[known])
+            attempts.append((search, moments, _starts(search, bound)))
+        return partial(_policy_cost, attempts, bound.value + tolerance)
 
-    def _policy_problem(self, x: Floats, cell: Cell) -> PolicyProblem | None:
-        """The richest policy that can be checked, and whose cost the known moments can integrate."""
-        stages = self.stages
+    def _policy_problems(self, x: Floats, cell: Cell) -> Iterator[PolicyProblem]:
+        """The richest policy that can be checked and integrated, then a constant one if that may do better."""
+        stages, size = self.stages, len(self.stages.xi)
         in_xi, in_y = stages.cost.exponents[:, stages.xi], stages.cost.exponents[:, stages.y].sum(axis=1)
+        found = False
         for degree in (None, 1, 0):
             # A term's degree in one law grows by at most its degree in y, times that of the policy.
-            growth = len(stages.xi) if degree is None else degree
-            raised = in_xi[:, None] + growth * in_y[:, None, None] * np.eye(len(stages.xi), dtype=int)
-            if cell.knows(raised.reshape(len(in_xi) * len(stages.xi), len(stages.xi))).all():
-                search = PolicyProblem(stages.cost, stages.at(x, cell), len(stages.y), degree)
-                if search.affordable:
-                    return search
-        return None
+            growth = (size if degree is None else degree) * np.eye(size, dtype=int)
+            raised = (in_xi[:, None] + in_y[:, None, None] * growth).reshape(len(in_xi) * size, size)
+            if (found and degree == 1) or not cell.knows(raised).all():
+                continue
+            search = PolicyProblem(stages.cost, stages.at(x, cell), len(stages.y), degree)
+            if search.affordable:
+                yield search
+                if search.linear or cell.is_point:
+                    return
+                found = True
 
     def refine(self, x: Floats, parts: Sequence[Part], gaps: Floats) -> tuple[dict[Part, list[Part]], float]:
         """Replacements for the parts with the largest weighted gaps, and the gap that none can reduce."""
@@ -104,18 +113,20 @@ class Evaluator:
                 stuck += gaps[index]
         return replacements, stuck
 
-    def refine_failures(self, failing: Sequence[Part]) -> dict[Part, list[Part]]:
-        """Replacements for parts without a policy; none if they are too many or already small."""
-        deepest = _POLICY_PATIENCE * len(self.stages.xi)
-        if len(failing) > _MAX_FAILING_CELLS:
-            return {}
+    def refine_failures(self, x: Floats, failing: Sequence[Part], total: int) -> dict[Part, list[Part]]:
+        """Replacements for parts without a policy, out of `total`; none if that looks hopeless."""
         replacements = {}
+        # A cell that fails alone may straddle a jump; where all fail, the constraints are the cause.
+        deepest = (_PATIENCE_WITH_SOME if len(failing) < total else _PATIENCE_WITH_ALL) * len(self.stages.xi)
         for part in failing:
-            # A small table can always be split into its scenarios, each of which needs no policy.
-            patient = part.cell.depth < deepest or part.cell.scenarios(MAX_INITIAL_SCENARIOS) is not None
-            finer = (self._halved(part) if patient else []) or (
-                self._raised(part) if part.cell.is_point else []
-            )
+            scenarios = part.cell.scenarios(MAX_LISTED_SCENARIOS // len(failing))
+            if part.cell.is_point:
+                finer = self._raised(part)
+            elif scenarios is not None:
+                finer = [replace(part, cell=cell) for cell in scenarios]
+            else:
+                patient = part.cell.depth < deepest and len(failing) <= _MAX_FAILING_CELLS
+                finer = self._halved(part) if patient and any(self._policy_problems(x, part.cell)) else []
             if not finer:
                 return {}
             replacements[part] = finer
@@ -137,12 +148,28 @@ class Evaluator:
 
     def _pointwise_gap(self, x: Floats, part: Part, gap: float) -> float:
         """The gap that remains with xi fixed too, which no splitting can remove."""
-        cell = part.cell
-        center, radius = (cell.lower + cell.upper) / 2, (cell.upper - cell.lower) / 2
-        mean = center + radius * cell.moments(monomials(len(center), 1)[1:])
-        point = [replace(part, cell=point_cell(cell, mean))]
+        point = [_at_mean(part)]
         difference = float(self.upper(x, point, gap / 10)[0] - self.lower(x, point)[0])
         return difference if math.isfinite(difference) else 0.0
+
+    def refine_without_policy(self, x: Floats, parts: Sequence[Part]) -> dict[Part, list[Part]]:
+        """Replacements that may raise the lower bound, judged by the recourse at each cell's mean."""
+        guesses = self.upper(x, [_at_mean(part) for part in parts], self.rough_gap / 10)
+        below = self.lower(x, parts)
+        known = np.isfinite(guesses) & np.isfinite(below)
+        gaps = probabilities(parts) * np.subtract(guesses, below, out=np.zeros(len(parts)), where=known)
+        return self.refine(x, parts, np.maximum(gaps, 0.0))[0] if gaps.sum() > self.rough_gap else {}
+
+    @property
+    def rough_gap(self) -> float:
+        """The accuracy that is worth having in a lower bound when the upper one will be sampled."""
+        return 1e-3 * self.stages.magnitude
+
+
+def _at_mean(part: Part) -> Part:
+    cell = part.cell
+    center, radius = center_and_radius(cell.lower, cell.upper)
+    return replace(part, cell=point_cell(cell, center + radius * cell.moments(monomials(len(center), 1)[1:])))
 
 
 def point_cell(like: Cell, point: Floats) -> Cell:
@@ -178,13 +205,14 @@ def _starts(search: PolicyProblem, bound: PointBound) -> Floats:
 
 
 def _policy_cost(
-    search: PolicyProblem, moments: Floats, starts: Floats, enough: float, settings: Settings
+    attempts: list[tuple[PolicyProblem, Floats, Floats]], enough: float, settings: Settings
 ) -> float:
-    policy = search.solve(moments, starts, enough, settings.time_limit)
-    return math.inf if policy is None else policy.cost
-
-
-def _no_policy(settings: Settings) -> float:
+    """The cost of the first kind of policy that is feasible."""
+    clock = Clock(settings.time_limit)
+    with suppress(Stop):  # the caller's own clock reports the limit
+        for search, moments, starts in attempts:
+            if policy := search.solve(moments, starts, enough, clock):
+                return policy.cost
     return math.inf
 
 
@@ -223,7 +251,8 @@ class Evaluation:
             if math.inf in evaluator.lower(x, probes):
                 self.lower = math.inf
                 return False
-            replacements = evaluator.refine_failures(failing)
+            replacements = evaluator.refine_failures(x, failing, len(parts))
+            replacements = replacements or evaluator.refine_without_policy(x, parts)
         elif self.upper - self.lower <= tolerance:
             return False
         else:

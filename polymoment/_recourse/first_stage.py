@@ -8,9 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from g2apm.core.tracker import Clock
 from g2apm.core.types import Floats
-from polymoment._recourse.estimates import Weighting
+from polymoment._recourse.estimates import Estimator, Weighting
 from polymoment._relaxation import (
     MinorantProgram,
     Polynomial,
@@ -19,10 +18,8 @@ from polymoment._relaxation import (
     RegionSearch,
     Scheme,
     count_monomials,
-    monomials,
 )
 from polymoment._relaxation.expectations import table_moments, uniform_moments
-from polymoment._sdp import Settings
 from polymoment._tuning import least_order
 
 # Feasibility cuts are slightly loose, so candidates keep this far inside them, relative to the first box.
@@ -70,34 +67,33 @@ class SurrogateMinimum:
 
 
 def minimise_surrogate(
-    first: Region,
-    box: Region,
-    cost: Polynomial,
-    recourse: Polynomial,
-    tolerance: float,
-    settings: Settings,
-    hint: Floats | None,
+    estimator: Estimator, box: Region, recourse: Polynomial, tolerance: float, hint: Floats | None
 ) -> SurrogateMinimum:
-    """Minimise cost(x) + recourse(u), where u is x scaled to the box.
+    """Minimise the first-stage cost plus recourse(u), where u is x scaled to the box.
 
-    `box` has the constraints of `first`, followed by any feasibility cuts. `hint` is a further start.
+    `box` has the first-stage constraints, followed by any feasibility cuts. `hint` is a further start.
     """
-    clock, surrogate = Clock(settings.time_limit), cost + box.unscaled(recourse)
+    first, cost, clock = estimator.stages.first, estimator.stages.first_cost, estimator.clock
+    surrogate = cost + box.unscaled(recourse)
+    inner, whole = RegionSearch(surrogate, _inside_cuts(first, box)), RegionSearch(surrogate, box)
     least = least_order(max(cost.degree, recourse.degree, box.degree))
-    searches = [RegionSearch(surrogate, region) for region in _candidate_regions(first, box)]
     best = SurrogateMinimum(-math.inf, None, math.inf)
     for order in (least, least + 1):
         if order > least and count_monomials(len(box.free), 2 * order) > _MAX_RAISED_MOMENTS:
             break
-        found = MinorantProgram(cost, box, Scheme(order), addend=recourse).solve(settings)
+        found = MinorantProgram(cost, box, Scheme(order), addend=recourse).solve(
+            estimator.tuning.settings(clock)
+        )
         best = replace(best, bound=max(best.bound, found.integral))
         if best.bound == math.inf:
             break
-        linear, (mean, squares) = monomials(box.variables, 1)[1:][box.free], np.zeros((2, box.variables))
-        mean[box.free], squares[box.free] = found.moments(linear), found.moments(2 * linear)
-        noise = np.sqrt(np.clip(squares - mean**2, 0.0, 1.0)) * np.sign(even_points(4, box.variables)[1:])
+        mean, deviation = found.mean_and_deviation()
+        noise = deviation * np.sign(even_points(4, box.variables)[1:])
         for start in (box.point(mean), *box.point(mean + noise), *([] if hint is None else [hint])):
-            near = next(filter(None, (search.improve(start, clock) for search in searches)), None)
+            near = inner.improve(start, clock)
+            if near is None and inner.region is not box and (near := whole.improve(start, clock)):
+                # The cuts leave no interior. The few decisions that remain are often round numbers.
+                near = whole.check(first.rounded(near.point, 5)) or near
             value = (
                 math.inf if near is None else float(cost(near.point) + recourse(box.scaled_point(near.point)))
             )
@@ -108,15 +104,15 @@ def minimise_surrogate(
     return best
 
 
-def _candidate_regions(first: Region, box: Region) -> list[Region]:
-    """The box with a margin inside its cuts and then, in case that leaves nothing, the box itself."""
+def _inside_cuts(first: Region, box: Region) -> Region:
+    """The box with a margin inside each of its feasibility cuts."""
     own = len(first.inequalities)
     if len(box.inequalities) == own:
-        return [box]
+        return box
     cuts = box.inequalities.take(np.arange(own, len(box.inequalities)))
     slopes = cuts.derivatives(np.arange(box.variables))(box.center).reshape(len(cuts), -1)
     margins = _CUT_MARGIN * np.abs(slopes) @ first.radius
     inner = PolynomialSet.of(
         [cut - float(margin) for cut, margin in zip(cuts, margins, strict=True)], box.variables
     )
-    return [replace(box, inequalities=first.inequalities.joined(inner)), box]
+    return replace(box, inequalities=first.inequalities.joined(inner))

@@ -73,9 +73,9 @@ class PolicyProblem:
     def needed(self) -> Ints:
         return _tensor(tuple(self._degrees[0].tolist()))
 
-    def solve(self, moments: Floats, starts: Floats, enough: float, seconds: float) -> Policy | None:
+    def solve(self, moments: Floats, starts: Floats, enough: float, clock: Clock) -> Policy | None:
         """The best policy reached from these coefficients; stops once one costs at most `enough`."""
-        clock, best = Clock(seconds), None
+        best = None
         problem, cost_coefficients = self._local_problem(moments)
         for point in self._local_solutions(problem, starts, clock):
             found = restore(problem, point)

@@ -258,11 +258,8 @@ class Published(Search):
         estimates = [fit.estimate for fit in fits if fit.estimate]
         minorants = list(zip(fits, (e.polynomial for e in estimates if e.polynomial), strict=True))
         parts = [fit.box.rebased(estimator.expectation(p, fit.cell), self._box) for fit, p in minorants]
-        recourse, settings = Polynomial.total(parts, self._weights), self.tuning.settings(tracker.clock)
-        tolerance = 1e-7 * tracker.magnitude
-        minimum = minimise_surrogate(
-            stages.first, self._box, stages.first_cost, recourse, tolerance, settings, previous
-        )
+        recourse = Polynomial.total(parts, self._weights)
+        minimum = minimise_surrogate(estimator, self._box, recourse, 1e-7 * tracker.magnitude, previous)
         if minimum.bound == math.inf:
             raise Stop(Status.INFEASIBLE, "No decision has a recourse on the whole support.")
         tracker.offer_lower(minimum.bound)

@@ -13,7 +13,7 @@ from polymoment._moment_law import MomentLaw
 from polymoment._recourse.evaluation import Evaluator, Part, point_cell
 
 #: Scenarios behind a statistical upper bound.
-SAMPLE_SIZE = 400
+SAMPLE_SIZE = 200
 
 
 def sampled_upper_bound(evaluator: Evaluator, space: RandomSpace, x: Floats, tracker: BoundTracker) -> str:

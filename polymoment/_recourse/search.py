@@ -28,7 +28,7 @@ DEFAULT_RTOL = 1e-5
 #: The default absolute gap, as a share of the objective's range. It matters where the optimum is near 0.
 DEFAULT_ATOL_SHARE = 1e-7
 #: Relaxations and policies that a call computes when the user sets no limit.
-DEFAULT_TASKS = 4_000
+DEFAULT_TASKS = 2_000
 #: The same budget in seconds, for problems whose relaxations are large.
 DEFAULT_SECONDS = 600.0
 

@@ -151,7 +151,7 @@ def _near_optimal(stages: Stages, region: Region, clock: Clock) -> Region:
         if not search.affordable:
             continue
         starts = np.random.default_rng(0).normal(size=(3, len(search.basis), len(stages.y)))
-        policy = search.solve(uniform_moments(search.needed), starts, math.inf, clock.remaining)
+        policy = search.solve(uniform_moments(search.needed), starts, math.inf, clock)
         if policy is not None:
             ceiling = policy.peak + 1e-3 * (abs(policy.peak) + abs(policy.peak - policy.cost))
             level = PolynomialSet.of([ceiling - stages.cost], region.variables)

@@ -170,11 +170,8 @@ class RegionSearch:
         """A feasible point near this one, with short decimals if those are feasible and as good."""
         found = restore(self._problem, self.region.scaled_point(point)[self.region.free])
         near = point if found is None else self._point(found.point)
-        digits = 10.0 ** (7 - np.floor(np.log10(np.where(self.region.radius > 0, self.region.radius, 1.0))))
-        short = np.where(self.region.radius > 0, np.round(near * digits) / digits, near)
-        rounded = self.check(short)
-        inside = np.all(self.region.lower <= short) and np.all(short <= self.region.upper)
-        if rounded and inside and (found is None or rounded.value <= found.value + 1e-12 * abs(found.value)):
+        rounded = self.check(self.region.rounded(near, 7))
+        if rounded and (found is None or rounded.value <= found.value + 1e-12 * abs(found.value)):
             return rounded
         return None if found is None else Feasible(near, found.value)
 

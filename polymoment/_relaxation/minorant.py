@@ -204,6 +204,14 @@ class Minorant:
         """Pseudo-moments of u."""
         return self.solution[self.program.measure.moments(exponents)]
 
+    def mean_and_deviation(self) -> tuple[Floats, Floats]:
+        """Of each component of u, under the pseudo-moments. They say where to look for minimisers."""
+        region = self.program.region
+        linear = np.eye(region.variables, dtype=int)[region.free]
+        mean, squares = np.zeros((2, region.variables))
+        mean[region.free], squares[region.free] = self.moments(linear), self.moments(2 * linear)
+        return mean, np.sqrt(np.clip(squares - mean**2, 0.0, 1.0))
+
     def certificate(self) -> Certificate | None:
         return None if self.polynomial is None else self.program.certificate(self.solution, self.polynomial)
 

@@ -80,6 +80,12 @@ class Region:
     def scaled_point(self, point: Floats) -> Floats:
         return (point - self.center) / np.where(self.radius > 0, self.radius, 1.0)
 
+    def rounded(self, point: Floats, digits: int) -> Floats:
+        """The point with each entry rounded this many digits below the size of its radius."""
+        places = digits - np.floor(np.log10(np.where(self.radius > 0, self.radius, 1.0))).astype(int)
+        short = [round(value, place) for value, place in zip(point.tolist(), places.tolist(), strict=True)]
+        return np.clip(short, self.lower, self.upper)
+
     def unscaled(self, polynomial: Polynomial) -> Polynomial:
         """A polynomial in u as one in z."""
         radius = np.where(self.radius > 0, self.radius, 1.0)
