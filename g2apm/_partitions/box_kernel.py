@@ -12,7 +12,7 @@ from .._solvers.lean_jit import entry_kernel, inner_kernel
 from ..core.types import Floats, Ints
 
 _PAIRWISE = 24  # up to this many pieces, each is tested against all others and not only against the best
-_CROWDED = 4  # with more pieces, even the axis that is integrated exactly is split, to part them
+_CROWDED = 8  # with more pieces, even the axis that is integrated exactly is split, to part them
 
 
 class Atoms(NamedTuple):
@@ -186,7 +186,7 @@ def search_boxes(
             second = -1
 
         gap = search.guesses[level]
-        if second < 0 or gap <= 8.0 * threshold:
+        if second < 0 or gap <= 4.0 * threshold:
             first, stop, weight = ranges[exact, 0], ranges[exact, 1], probability / mass[exact]
             for k in range(count):
                 steep[k] = slopes[active[k], exact]

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .._model.block import Block
-from ..core.laws import Discrete, Normal
+from ..core.laws import Discrete, Finite, Normal
 from ..core.result import Status
 from ..core.tracker import Stop
 from ..core.types import Floats, Ints
@@ -54,6 +54,10 @@ class BoxOracle(Oracle):
         self._total_budget = TOTAL_BUDGET if limit == math.inf else math.inf
         self._pass_budget = max(PASS_BUDGET, 0 if limit == math.inf else limit * _WORK_PER_SECOND_OF_LIMIT)
 
+    def share_budget(self, parts: int) -> None:
+        self._total_budget /= parts
+        self._pass_budget /= parts
+
     @classmethod
     def obstacle(cls, block: Block) -> str | None:
         from ..geometry.domains import row_space
@@ -62,16 +66,17 @@ class BoxOracle(Oracle):
             return "q or W is random"
         if not Terms.fits(block.space):
             return "a uniform_polytope has no independent marginals to put in boxes"
-        count = sum(not isinstance(factor.law, Normal) for factor in block.space.factors)
+        factors = block.space.factors
+        rows = math.prod(len(f.law) for f in factors if isinstance(f.law, Finite) and len(f.components) > 1)
+        if rows > MAX_TABLE_ROWS:
+            return f"its dependent tables have more than {MAX_TABLE_ROWS:,} joint rows, the most that boxes cover"
+        count = sum(not isinstance(factor.law, Normal) for factor in factors)
         if count <= 2 * MAX_AXES:
             forms = generic_forms(block)
             terms = Terms.of(block.space).seen_through(forms)
             count = len(terms.scalars)
         if count > MAX_AXES:
             return f"{count:,} independent variables meet in one block, and boxes cover {MAX_AXES}"
-        rows = math.prod(len(table.rows) for table in terms.tables)
-        if rows > MAX_TABLE_ROWS:
-            return f"its tables have {rows:,} joint rows, and boxes cover {MAX_TABLE_ROWS:,}"
         rank = len(row_space(terms.enclosure[1] @ forms.T))
         if rank > MAX_FORMS:
             return (

@@ -12,15 +12,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._model.affine import sum_by
 from .._model.block import Block
+from ..core.tracker import Clock
 from ..core.types import Floats, Ints
 from .axes import Scalar, Table, Terms
 from .cover import Cover, Pieces, cell_moments, generic_forms
+from .lattice import LatticeSum
 from .oracle import Evaluation, FeasibilityCut, Oracle, Resources
 from .scalar import upper_envelope
 
 MAX_TERMS = 500
-MAX_LATTICE_POINTS = 2**22  # summed over the terms; about 200 MB
+MAX_LATTICE_POINTS = 2**20  # about 200 MB
 _FEWEST_POINTS = 256
 
 
@@ -104,19 +107,19 @@ class FormOracle(Oracle):
         pieces = self._cover.pieces(x)
         if isinstance(pieces, list):
             return pieces
-        most = MAX_LATTICE_POINTS // (len(pieces.terms.scalars) + len(pieces.terms.tables) + 1)
         line = _Line(pieces)
         tolerance, gap, points = max(tolerance, 1e-300), math.inf, 0
-        while gap > max(tolerance, line.noise) and points < most:
+        while gap > max(tolerance, line.noise) and points < MAX_LATTICE_POINTS:
             wanted = 1.2 * self._points * math.sqrt(self._gap / max(tolerance, line.noise, 1e-300))
-            points = int(min(max(wanted, _FEWEST_POINTS, 2 * points), 64 * self._points, most))
-            self.resources.clock.check()
-            found = pieces.evaluation(self.block, x, *line.integrate(points))
+            points = int(min(max(wanted, _FEWEST_POINTS, 2 * points), 64 * self._points, MAX_LATTICE_POINTS))
+            found = pieces.evaluation(self.block, x, *line.integrate(points, self.resources.clock))
             previous, gap = gap, found.upper - found.lower
+            if gap < previous:
+                best = found
             self._points, self._gap = points, gap
             if gap > 0.9 * previous and points > 2**16:  # what is left is not the lattice's doing
                 break
-        return found
+        return best
 
 
 class _Line:
@@ -152,48 +155,29 @@ class _Line:
         wide, usual = ranges(max(points**-2.0 / 100, 1e-15)), ranges(0.1 / points)
         if not len(self._kinks):
             return wide
-        passed = self._kinks[[0, -1]] - (usual.sum(axis=0) - usual)[:, ::-1]
-        # What is clipped piles up at the end, which must be further from a kink than the lattice can blur.
-        margin = np.diff(usual).sum() * max(0.01, 4 * (len(usual) + 1) / points)
-        count = len(self._weights)
-        wide[:count] = np.clip(passed + np.array([-margin, margin]), wide[:, :1], wide[:, 1:])[:count]
+        count, means = len(self._weights), self._weights * self._means
+        # A clip costs the mass that it moves times the chance of the others undoing it. One must be very small.
+        for others, kept in ((usual, usual[:count]), (wide.copy(), np.column_stack((means, means)))):
+            passed = (self._kinks[[0, -1]] - (others.sum(axis=0) - others)[:, ::-1])[:count]
+            # What is clipped piles up at the end, which must be further from a kink than the lattice can blur.
+            margin = np.diff(wide).sum() * 2 * (len(wide) + 1) / points
+            wide[:count, 0] = np.maximum(wide[:count, 0], np.minimum(passed[:, 0] - margin, kept[:, 0]))
+            wide[:count, 1] = np.minimum(wide[:count, 1], np.maximum(passed[:, 1] + margin, kept[:, 1]))
         return wide
 
-    def integrate(self, points: int) -> tuple[Floats, float, int]:
+    def integrate(self, points: int, clock: Clock) -> tuple[Floats, float, int]:
         """The moments of one cell for each piece, the upper bound for the clipped terms, and the cells in use."""
-        from scipy import fft
-
         terms, ranges = self._terms, self._ranges(points)
         step = float(np.diff(ranges).sum()) / points or 1.0
         moving = np.flatnonzero(self._weights)
-        binned = [_bin_scalar(terms.scalars[j], self._weights[j], ranges[j], step) for j in moving]
+        binned = []
+        for j in moving:
+            clock.check()
+            binned.append(_bin_scalar(terms.scalars[j], self._weights[j], ranges[j], step))
         binned += [
             _bin_table(table, values, step) for table, values in zip(terms.tables, self._values, strict=True)
         ]
-        used = sum(len(term.spread) - 1 for term in binned) + 1
-        length, start = fft.next_fast_len(used, real=True), sum(term.start for term in binned)
-
-        spectrum = np.ones(length // 2 + 1, dtype=complex)
-        for term in binned:
-            spectrum *= fft.rfft(term.spread, length)
-        lattice = start + step * np.arange(used)
-        line = np.searchsorted(self._kinks, lattice)
-        costs = self._intercepts[line] + self._slopes[line] * lattice
-        excess = sum((term.excess for term in binned), np.zeros(2))
-        upper = float(fft.irfft(spectrum, length)[:used] @ costs + self._slopes[[0, -1]] @ (excess * [-1, 1]))
-        upper += 1e-15 * (len(binned) + 1) * float(np.abs(costs).max())  # the transforms' rounding
-
-        shift = start + step * sum(term.mean_place for term in binned)
-        last_bins = np.floor(np.clip((self._kinks - shift) / step, -1, used)).astype(np.int64)
-        spectra = [fft.rfft(np.bincount(term.bins, term.masses), length) for term in binned]
-        masses, parts = np.eye(len(self._lines))[np.searchsorted(self._kinks, self._mean)], []
-        for term, others in zip(binned, _products_without_each(spectra), strict=True):
-            cdf = np.concatenate(([0.0], np.cumsum(fft.irfft(others, length)[:used])))
-            below = [cdf[np.clip(last - term.bins + 1, 0, used)] for last in last_bins]
-            parts.append(
-                np.diff([0 * term.sums[0], *(p @ term.sums for p in below), term.sums.sum(axis=0)], axis=0)
-            )
-            masses = np.diff([0.0, *(p @ term.masses for p in below), 1.0])
+        masses, parts = self._cells(binned, step, clock)
         sums = np.outer(masses, self._means)
         for j, part in zip(moving, parts, strict=False):
             sums[:, j] = part[:, 0]
@@ -201,17 +185,30 @@ class _Line:
         moments[self._lines] = cell_moments(terms, masses, sums)
         for table, part in zip(terms.tables, parts[len(moving) :], strict=True):
             moments[np.ix_(self._lines, table.positions)] = part
-        return moments, upper, len(self._lines)
+        return moments, self._upper(binned, step), len(self._lines)
 
+    def _upper(self, binned: list[_Binned], step: float) -> float:
+        masses = LatticeSum([term.spread for term in binned] or [np.ones(1)]).masses
+        lattice = sum(term.start for term in binned) + step * np.arange(len(masses))
+        line = np.searchsorted(self._kinks, lattice)
+        costs = self._intercepts[line] + self._slopes[line] * lattice
+        below, above = sum((term.excess for term in binned), np.zeros(2))
+        rounding = 1e-15 * (len(binned) + 1) * np.abs(costs).max()
+        return float(masses @ costs + self._slopes[-1] * above - self._slopes[0] * below + rounding)
 
-def _products_without_each(factors: list[Floats]) -> list[Floats]:
-    products = []
-    running = np.ones_like(factors[0]) if factors else np.ones(0)
-    for factor in factors:
-        products.append(running)
-        running = running * factor
-    running = np.ones_like(running)
-    for place in reversed(range(len(factors))):
-        products[place] = products[place] * running
-        running = running * factors[place]
-    return products
+    def _cells(self, binned: list[_Binned], step: float, clock: Clock) -> tuple[Floats, list[Floats]]:
+        """For each line: its cell's probability, and for each term E[its variables; the cell]."""
+        if not binned:
+            return 1.0 * (np.arange(len(self._lines)) == np.searchsorted(self._kinks, 0.0)), []
+        total = LatticeSum([sum_by(term.bins, term.masses, 0) for term in binned])
+        shift = sum(term.start + step * term.mean_place for term in binned)
+        masses, sums = [0.0], [[0 * term.sums[0]] for term in binned]
+        for limit in np.floor(np.clip((self._kinks - shift) / step, -1, len(total.masses))):
+            clock.check()
+            masses.append(float(total.masses[: int(limit) + 1].sum()))
+            for term, chances, own in zip(binned, total.at_most(int(limit)), sums, strict=True):
+                own.append(chances[term.bins] @ term.sums)
+        parts = [
+            np.diff([*own, term.sums.sum(axis=0)], axis=0) for term, own in zip(binned, sums, strict=True)
+        ]
+        return np.diff([*masses, 1.0]), parts

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from ..core.laws import Finite
 from ..core.space import Factor
 from ..core.types import Floats, Ints
 from .axes import joint_rows
+from .boxes import BoxOracle
 from .oracle import Cells, Evaluation, FeasibilityCut, Oracle, Resources
 
 MAX_PARTS = 2_000  # each has an oracle, and so an LP, of its own
@@ -50,11 +50,17 @@ class MixtureOracle(Oracle):
                 raise UnsupportedError(f"conditioning on {what} would make more than {MAX_PARTS:,} parts")
         oracles = [part.oracle for part in self._parts]
         self.part_count = sum(map(part_count, oracles))
+        self.share_budget(len(oracles))
         self.groups = min(sum(oracle.groups for oracle in oracles), _MOST_GROUPS)
         self.refinable = all(oracle.refinable for oracle in oracles)
         self.smooth = all(oracle.smooth for oracle in oracles)
         inner = f", each with {oracles[0].description}" if oracles[0].block.space.dimension else ""
         self.description = f"{what}{inner}"
+
+    def share_budget(self, parts: int) -> None:
+        """Leave each part that has a budget only its share, so that a default call still returns."""
+        for part in self._parts:
+            share_budget(part.oracle, parts)
 
     def _widened(self, points: Floats, values: Floats) -> Floats:
         """Points of a part's space as points of the block's."""
@@ -114,6 +120,11 @@ class MixtureOracle(Oracle):
             part.oracle.refine(x)
 
 
+def share_budget(oracle: Oracle, parts: int) -> None:
+    if isinstance(oracle, MixtureOracle | BoxOracle):
+        oracle.share_budget(parts)
+
+
 def part_count(oracle: Oracle) -> int:
     return oracle.part_count if isinstance(oracle, MixtureOracle) else 1
 
@@ -135,11 +146,16 @@ class ConditionedOracle(MixtureOracle):
 
     @classmethod
     def obstacle(cls, block: Block) -> str | None:
-        count = math.prod(len(_outcomes(factor)[0]) for factor in _conditions(block))
-        if count > MAX_PARTS:
-            where = "the finite laws have" if block.fixed_recourse else "the finite laws in q and W have"
-            size = f"{count:,}" if count < 10**9 else f"about 1e{math.log10(count):.0f}"
-            return f"{where} {size} outcomes, and conditioning covers {MAX_PARTS:,}"
+        count = 1
+        for factor in _conditions(block):
+            assert isinstance(factor.law, Finite)
+            early = len(np.unique(factor.law.table[: 5 * MAX_PARTS, factor.components], axis=0))
+            count *= early if early > MAX_PARTS else len(_outcomes(factor)[0])
+            if count > MAX_PARTS:
+                where = "" if block.fixed_recourse else " that reach q or W"
+                return (
+                    f"the finite laws{where} have more than {MAX_PARTS:,} outcomes, too many to condition on"
+                )
         return None
 
 

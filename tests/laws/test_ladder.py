@@ -82,7 +82,7 @@ def correlated():
         (lambda: block_of([gamma() for _ in range(13)]), "auto", "13 independent variables"),
         (lambda: block_of([gamma() for _ in range(9)]), "boxes", "9 linear forms"),
         (lambda: block_of([gamma(), gamma()]), "g2apm", "neither all uniform nor all normal"),
-        (lambda: block_of([gamma(), 1], q=[discrete(range(3000)), 4]), "auto", "3,000 outcomes"),
+        (lambda: block_of([gamma(), 1], q=[discrete(range(3000)), 4]), "auto", "more than 2,000 outcomes"),
         (
             lambda: block_of(list(g2apm.uniform_polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1]))),
             "boxes",

@@ -63,6 +63,14 @@ def test_a_sum_of_exponentials_is_a_gamma(count, method):
     assert_holds(g2apm.solve(shortfall(demand), method=method, rtol=1e-5), optimum)
 
 
+@pytest.mark.parametrize("x", [-30, 0.5, 4, 14, 40])
+def test_a_kink_anywhere_in_the_tails_of_a_sum(x):
+    atoms = np.arange(60)
+    excess = np.where(x > atoms, np.exp(np.minimum(atoms - x, 0)), 1 + atoms - x)
+    problem = shortfall(from_scipy(stats.expon()) + from_scipy(stats.poisson(2)), x_bounds=(None, None))
+    assert_holds(g2apm.evaluate(problem, [x], rtol=1e-8), x + 4 * stats.poisson(2).pmf(atoms) @ excess, "convolution")
+
+
 def test_cvar_of_a_sum_of_two_laws():
     costs = from_scipy(stats.gamma(2)) + from_scipy(stats.gamma(3))
     problem = shortfall(costs, 1.0, x_bounds=(0, 0), risk=g2apm.CVaR(0.9))
