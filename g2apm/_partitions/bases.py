@@ -101,7 +101,7 @@ class Bases:
         cost[0] += form.cost @ fixed
         above[:, 0] -= form.lower[basic]
         below[:, 0] += form.upper[basic]
-        rows = np.concatenate((cost[None], above, below))
+        rows: Floats = np.concatenate((cost[None], above, below))
         rows = rows[rows[:, 0] < np.inf]
         if self._bytes > MAX_BASIS_BYTES:
             self.clear()

@@ -151,7 +151,7 @@ def _distinct(duals: Floats, table: Floats) -> Floats:
 def _regions(domain: Domain, adapted: Adapted, right_side: Floats) -> Iterator[ListedCell]:
     integrals = adapted.partition.integrals
     cells, pieces = adapted.partition.cells, adapted.duals @ right_side
-    for cell in np.flatnonzero(integrals[:, 0] > NEGLIGIBLE):
+    for cell in np.flatnonzero(integrals[:, 0] > NEGLIGIBLE).tolist():
         mean = domain.embedding @ integrals[cell] / integrals[cell, 0]
         sides = (pieces[cell] - pieces)[_neighbours(cells, adapted.pieces, cell)]
         vertices = None if domain.volume is None else domain.realisations(cells.corners(cell))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.errors import SizeError
+from ..core.errors import SizeError, SolverError
 from ..core.types import Floats, Ints
 from . import cutting, volume
 from .primitives import Bits
@@ -19,6 +19,15 @@ _BATCH_VERTICES = 20_000
 
 class CellSizeError(SizeError):
     """A cell has more vertices than the kernel takes."""
+
+
+class BrokenCellError(SolverError):
+    """Rounding sorted a cell's vertices in a way that fits no polytope."""
+
+    def __init__(
+        self, message: str = "The planes of a cell are too nearly dependent to be told apart."
+    ) -> None:
+        super().__init__(message)
 
 
 class Regions(NamedTuple):
@@ -72,6 +81,8 @@ class Cells(NamedTuple):
             *cell, np.array(halfspaces, dtype=float, order="C"), MAX_CELL_VERTICES
         )
         _check_size(len(vertices), vertices.shape[1])
+        if not len(planes):
+            raise BrokenCellError
         if len(vertices):
             return _one_cell(vertices, incidence, planes)
         return Cells(vertices, incidence[:0], np.zeros(1, np.int64), planes[:0], np.zeros(1, np.int64))
@@ -84,6 +95,8 @@ class Cells(NamedTuple):
         pair, count = 0, self.size
         while pair < count * len(pieces):
             *arrays, pairs, pair = cutting.split(*self, pieces, pair, _BATCH_VERTICES, MAX_CELL_VERTICES)
+            if pair < 0:
+                raise BrokenCellError
             cells = Cells(*arrays)  # type: ignore[arg-type]
             if len(cells.vertices) > MAX_CELL_VERTICES:
                 _check_size(np.diff(cells.vertex_start).max(), cells.vertices.shape[1])

@@ -155,7 +155,8 @@ def clip(
     """Intersect one cell with half-spaces; a result with no volume has no vertices.
 
     A vertex within SNAP of a plane counts as on it. The work stops as soon as the cell
-    has more than ``limit`` vertices, which the caller must check.
+    has more than ``limit`` vertices, which the caller must check. A cell that rounding broke
+    comes back with no planes.
     """
     count, dimension = vertices.shape
     facets = planes.shape[0]
@@ -195,8 +196,8 @@ def clip(
             if abs(heights[v]) <= margin:
                 heights[v] = 0.0
         edges = crossing_edges(bits, heights, dimension)
-        if len(edges) == 1:  # the volume that goes missing tells the caller
-            return np.empty((0, dimension)), bits, rows
+        if len(edges) == 1:
+            return np.empty((0, dimension)), bits, rows[:0]
         coordinates, bits = cut_edges(coordinates, bits, heights, edges, facets)
         for i in range(dimension + 1):
             rows[facets, i] = cuts[c, i] / norm
@@ -248,7 +249,7 @@ def split(
 
     Pair ``piece * cells + cell`` is one region. The work starts at pair ``first`` and pauses
     once about ``budget`` vertices were handled. Returns the regions in the layout of the
-    input, their pairs, and the pair to resume at.
+    input, their pairs, and the pair to resume at, or -1 if rounding broke a cell.
     """
     cells, dimension = vertex_start.shape[0] - 1, vertices.shape[1]
     regions = [(vertices, incidence, planes) for _ in range(0)]
@@ -262,6 +263,9 @@ def split(
         start, stop = vertex_start[cell], vertex_start[cell + 1]
         own_planes = planes[plane_start[cell] : plane_start[cell + 1]]
         region = clip(vertices[start:stop], incidence[start:stop], own_planes, cuts, limit)
+        if region[2].shape[0] == 0:
+            pair = -1
+            break
         spent += max(stop - start, region[0].shape[0])
         if region[0].shape[0] > 0:
             regions.append(region)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from ..core.laws import Normal, Uniform
 from ..core.polytope_law import UniformPolytope
 from ..core.space import RandomSpace
 from ..core.types import Floats, Ints
-from .cells import Cells, CellSizeError, Regions, concatenate, cube
+from .cells import BrokenCellError, Cells, CellSizeError, Regions, concatenate, cube
 from .cutting import SNAP
 
 MAX_NORMAL_FORMS = 3
@@ -83,15 +84,18 @@ class Domain:
         `pause` is called a few times a second, and may raise to stop the work.
         """
         within = within or self.whole
-        found = self._collect(within.cells.split(pieces), pause)
-        if not found.defect <= _AIMED_DEFECT + within.defect:
-            found = self._collect(within.cells.split_precisely(pieces, self.radius), pause)
+        with suppress(BrokenCellError):
+            found = self._collect(within.cells.split(pieces), pause)
+            if found.defect <= _AIMED_DEFECT + within.defect:
+                return found
+        found = self._collect(within.cells.split_precisely(pieces, self.radius), pause)
         if not found.defect <= _WORST_DEFECT:
             raise SolverError("The probabilities of a partition's cells do not add up to one.")
         return found
 
     def _collect(self, regions: Iterator[Regions], pause: Callable[[], None] | None) -> Partition:
-        batches, size = [], 0
+        batches: list[tuple[Cells, Floats, Ints, Ints]] = []
+        size = 0
         for cells, parent, piece in regions:
             size += cells.nbytes
             if size > MAX_PARTITION_BYTES:
@@ -149,7 +153,10 @@ def uniform_domain(space: RandomSpace) -> Domain:
     if not halfspaces:
         return Domain(embedding, _whole(support, expected), 2.0**dimension)
     for clip, allowed in ((support.clip, _AIMED_DEFECT), (support.clip_precisely, _WORST_DEFECT)):
-        polytope = clip(np.concatenate(halfspaces))
+        try:
+            polytope = clip(np.concatenate(halfspaces))
+        except BrokenCellError:
+            continue
         integrals = polytope.volume_integrals()
         if polytope.size and np.abs(integrals / integrals[0, 0] - expected).max() <= allowed:
             return Domain(embedding, _whole(polytope, integrals / integrals[0, 0]), float(integrals[0, 0]))
@@ -174,7 +181,7 @@ def row_space(forms: Floats) -> Floats:
     norms = np.sqrt((forms * forms).sum(axis=1))
     forms = forms[norms > 0] / norms[norms > 0, None]
     if len(forms) <= 1:
-        return forms
+        return np.asarray(forms)
     _, values, frame = np.linalg.svd(forms, full_matrices=False)
     return np.asarray(frame[values > 1e-13 * values[0]])
 

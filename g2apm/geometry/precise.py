@@ -76,9 +76,11 @@ def clip_precisely(
             above += head > 0.0
         if below == 0:
             continue
-        edges = crossing_edges(bits, heights, dimension)
-        if above == 0 or len(edges) == 1:
+        if above == 0:
             return np.empty((0, dimension)), bits, rows
+        edges = crossing_edges(bits, heights, dimension)
+        if len(edges) == 1:
+            return np.empty((0, dimension)), bits, rows[:0]
         new_points, bits = cut_edges(points, bits, heights, edges, facets)
         at = count - below
         for e in range(0, len(edges), 2):

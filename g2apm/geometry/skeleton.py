@@ -161,7 +161,7 @@ def _settle(rows: Floats, point: Floats) -> tuple[bytes, Floats]:
             steps = _steps(rows[~tight], point, both_ways)
             point = point + steps.min() * both_ways[steps.argmin()]
             continue
-        point = np.linalg.lstsq(rows[tight, 1:], -rows[tight, 0])[0]
+        point = np.asarray(np.linalg.lstsq(rows[tight, 1:], -rows[tight, 0])[0], dtype=float)
         if _holds(rows, point, 10 * _TIGHT):
             return _tight(rows, point).tobytes(), point
     raise SolverError("a vertex of a polyhedron could not be confirmed: its rows are nearly dependent.")

@@ -178,7 +178,7 @@ def integrate_volume(vertices: Floats, incidence: Bits, vertex_start: Ints, plan
         members = increasing_order(keys)
         for m in range(stop - start):
             members[m] += start
-        faces = np.int64(1)
+        faces = len(masks)
         levels = [(members, members, members) for _ in range(0)]
         for _ in range(dimension):
             apexes = np.empty(faces, np.int64)

@@ -91,14 +91,14 @@ def test_nearly_degenerate_refinements_add_up(law, largest, noise):
 
 
 @pytest.mark.parametrize(("law", "dimension"), [(box, 4), (standard_normal, 3)])
-def test_large_penalties_beside_small_costs_need_higher_precision(law, dimension):
-    rng, domain, rescued = np.random.default_rng(0), law(dimension), 0
+def test_large_penalties_beside_small_costs_need_higher_precision(law, dimension, monkeypatch):
+    rng, domain, rescued = np.random.default_rng(0), law(dimension), []
+    precisely = cells.Cells.split_precisely
+    monkeypatch.setattr(cells.Cells, "split_precisely", lambda *given: rescued.append(1) or precisely(*given))
     for _ in range(25):
         duals = rng.integers(-1, 2, (4, 4))[rng.integers(4, size=30)] + 1e-9 * rng.integers(-2, 3, (30, 4))
         pieces = np.unique(duals, axis=0) @ rng.integers(-2, 3, (4, dimension + 1)) / 3
         pieces = pieces[distinct_pieces(pieces, 1e-12)]
-        plain = sum(domain.integrate(part.cells).sum(axis=0) for part in domain.whole.cells.split(pieces))
-        rescued += abs(plain[0] - 1) > 1e-9
         assert domain.partition(pieces).integrals.sum(axis=0) == pytest.approx(
             np.eye(dimension + 1)[0], abs=1e-12
         )
