@@ -12,12 +12,12 @@ from typing import Any
 
 from ..core.errors import SizeError, UnsupportedError
 from ..core.evidence import Entry, written, written_sparse
+from ..core.exact_polytope import Form, Halfspace, Polytope, halfspace
 from ..core.tracker import Clock
 from .checker.atoms import Atoms
 from .checker.bounds import Cut
-from .checker.forms import Cell, Form, Halfspace, halfspace
+from .checker.cell import Cell
 from .checker.model import Model
-from .checker.polytopes import Polytope
 from .checker.programs import Vector, dual_offset
 from .checker.recourse import (
     Policy,

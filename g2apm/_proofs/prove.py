@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import math
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._model.problem import TwoStageLP
-from ..core.errors import SizeError, UnsupportedError
-from ..core.proof import Proof, digest, outward, proving_options
+from ..core.proof import Proof, claiming, proving_options, until_stopped
 from ..core.result import Result, Status
-from ..core.tracker import Clock, Stop
+from ..core.tracker import Clock
 from ..core.types import Floats
 from .checker.model import MAX_PARTS, Model
 from .statement import statement_of
@@ -43,27 +42,13 @@ def prove(
     statement = statement_of(problem)
     model, search = Model(statement, listed=False), None
     listed = _is_worth_listing(problem, model)
-    try:
-        search, point = _search(
-            problem, Model(statement, listed=True) if listed else model, listed, start, rtol, clock
-        )
+    with until_stopped(clock, lambda: search is not None and search.lower > -math.inf):
+        model = Model(statement, listed=True) if listed else model
+        search, point = _search(problem, model, listed, start, rtol, clock)
         search.run(point)
-    except Stop:
-        if search is None or search.lower == -math.inf:
-            raise SizeError(
-                f"No bound was proved within the time limit of {time_limit:g} s. Raise time_limit, or prove a sample."
-            ) from None
-    except KeyboardInterrupt:
-        if search is None or search.lower == -math.inf:
-            raise
-    if search.lower == math.inf and result.status != Status.INFEASIBLE:
-        raise UnsupportedError(
-            "No proof is offered: the problem is feasible only within rounding. With its floats read as exact "
-            "numbers, where 0.1 + 0.2 is above 0.3, no decision meets every row. Loosen the rows that leave no room."
-        )
-    evidence: dict[str, Any] = {"listed": listed, **search.evidence()}
-    return Proof(
-        "linear", digest(statement), *outward(search.lower, search.upper, problem.maximize), evidence
+    assert search is not None
+    return claiming(
+        "linear", statement, search.lower, search.upper, {"listed": listed, **search.evidence()}, result
     )
 
 

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import os
-import time
 
 from .._model.problem import TwoStageLP
 from ..core.errors import InputError
-from ..core.proof import Proof, check_subject, opened, outward, verified_result
+from ..core.proof import Proof, verified
 from ..core.result import Result
 from .checker.bounds import check
 from .statement import statement_of
@@ -18,13 +17,8 @@ def verify(problem: TwoStageLP, proof: Proof | str | os.PathLike[str]) -> Result
 
     The result's bounds have the guarantee "verified". A proof that fails raises VerificationError.
     """
-    started = time.monotonic()
     if not isinstance(problem, TwoStageLP):
         raise InputError(
             f"Expected a TwoStageLP, not {type(problem).__name__}. Polynomial programs belong to polymoment.verify."
         )
-    proof, statement = opened(proof, "linear"), statement_of(problem)
-    check_subject(proof, statement)
-    lower, upper, x = check(statement, proof.evidence)
-    bounds = outward(lower, upper, problem.maximize)
-    return verified_result(proof, bounds, x, problem.x_names, problem.maximize, time.monotonic() - started)
+    return verified(proof, "linear", statement_of(problem), check, problem.x_names)

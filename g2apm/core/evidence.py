@@ -67,8 +67,16 @@ def float_above(number: Extended) -> float:
 class Entry:
     """A value of a proof and its place there. Each reader rejects a value of the wrong shape."""
 
-    def __init__(self, value: Any, place: str = "evidence") -> None:
-        self.value, self.place = value, place
+    __slots__ = ("_key", "_parent", "value")
+
+    def __init__(self, value: Any, parent: Entry | None = None, key: str | int = "evidence") -> None:
+        self.value, self._parent, self._key = value, parent, key
+
+    @property
+    def place(self) -> str:
+        if self._parent is None:
+            return str(self._key)
+        return self._parent.place + (f"[{self._key}]" if isinstance(self._key, int) else f".{self._key}")
 
     def fault(self, cause: str) -> VerificationError:
         return VerificationError(f"The proof is rejected at {self.place}: {cause}.")
@@ -76,7 +84,7 @@ class Entry:
     def fields(self, *names: str) -> list[Entry]:
         if not isinstance(self.value, dict) or self.value.keys() != set(names):
             raise self.fault(f"expected an object with exactly the fields {', '.join(names)}")
-        return [Entry(self.value[name], f"{self.place}.{name}") for name in names]
+        return [Entry(self.value[name], self, name) for name in names]
 
     def has(self, name: str) -> bool:
         return isinstance(self.value, dict) and name in self.value
@@ -84,7 +92,7 @@ class Entry:
     def items(self, count: int | None = None) -> list[Entry]:
         if not isinstance(self.value, list) or count not in (None, len(self.value)):
             raise self.fault("expected a list" + ("" if count is None else f" of {count} entries"))
-        return [Entry(value, f"{self.place}[{position}]") for position, value in enumerate(self.value)]
+        return [Entry(value, self, position) for position, value in enumerate(self.value)]
 
     def flag(self) -> bool:
         if not isinstance(self.value, bool):
@@ -116,7 +124,7 @@ class Entry:
             isinstance(key, str) and _POSITION.fullmatch(key) and int(key) < count for key in self.value
         ):
             raise self.fault(f"expected an object whose keys are positions below {count}")
-        return {int(key): Entry(value, f"{self.place}.{key}") for key, value in self.value.items()}
+        return {int(key): Entry(value, self, key) for key, value in self.value.items()}
 
     def sparse(self, count: int) -> dict[int, Fraction]:
         return {position: entry.rational() for position, entry in self.by_position(count).items()}

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import gzip
 import hashlib
 import json
 import math
 import os
 import re
-import zlib
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -24,7 +24,8 @@ from .evidence import Extended, float_above, float_below
 from .files import write_atomically
 from .options import Options, as_decision
 from .result import Guarantee, Result, Status
-from .tracker import Clock
+from .text import checked_path, read_source
+from .tracker import Clock, Stop
 from .types import Floats
 
 FORMAT, VERSION = "g2apm-proof", 1
@@ -32,11 +33,19 @@ FORMAT, VERSION = "g2apm-proof", 1
 MAX_PROOF_BYTES = 64 * 2**20
 """The largest proof that is written or read, measured after decompression."""
 
+MAX_VALUES = 4_000_000
+"""The most numbers, lists and objects in a proof."""
+
 MAX_NESTING = 16
 """The deepest nesting of lists and objects in a proof."""
 
 OPTIMAL_GAP = 1e-6
 """A verified result is "optimal" at this gap, relative to its objective or to 1 if that is larger."""
+
+Statement = Mapping[str, Any]
+"""A problem as plain data whose numbers are integers and floats."""
+
+Checker = Callable[[Statement, Any], tuple[Extended, Extended, list[Fraction] | None]]
 
 _PACKAGES = {"linear": "g2apm", "polynomial": "polymoment"}
 _FIELDS = ("format", "version", "kind", "problem", "lower", "upper", "evidence")
@@ -71,13 +80,13 @@ class Proof:
             for name, value in zip(_FIELDS, values, strict=True)
         )
         text = "{\n" + ",\n".join(lines) + "\n}\n"
-        _check_size(len(text), path)
-        write_atomically({_as_path(path): text})
+        _check_size(text, path)
+        write_atomically({Path(checked_path(path)): text})
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> Proof:
-        """Read a file that `save` wrote, in this release or an earlier one. It may be gzipped."""
-        document = _parsed(_text_of(_as_path(path)), path)
+        """Read a file that `save` wrote, in this release or an earlier one. It may be compressed."""
+        document = _parsed(read_source(path).text, path)
         if not isinstance(document, dict) or document.get("format") != FORMAT:
             raise FormatError(f'this is not a proof: it lacks "format": "{FORMAT}"', path)
         if type(version := document.get("version")) is not int or version != VERSION:
@@ -112,13 +121,51 @@ def proving_options(
     return clock, None if result.x is None else as_decision(result, names, "result")
 
 
-def digest(statement: Any) -> str:
-    """Of plain data whose numbers are integers and floats."""
+@contextmanager
+def until_stopped(clock: Clock, has_bound: Callable[[], bool]) -> Iterator[None]:
+    """Lets the time limit or Ctrl-C end a search in peace, once it has something to show."""
+    try:
+        yield
+    except Stop:
+        if not has_bound():
+            raise SizeError(
+                f"No bound was proved within the time limit of {clock.limit:g} s. "
+                "Raise time_limit, or prove a smaller problem."
+            ) from None
+    except KeyboardInterrupt:
+        if not has_bound():
+            raise
+
+
+def claiming(
+    kind: str,
+    statement: Statement,
+    lower: Extended,
+    upper: Extended,
+    evidence: Mapping[str, Any],
+    result: Result,
+) -> Proof:
+    """The proof whose evidence gives these bounds on the minimising form."""
+    if lower == math.inf and result.x is not None:
+        raise UnsupportedError(
+            "No proof is offered: the problem is feasible only within rounding. With its floats read as exact "
+            "numbers, where 0.1 + 0.2 is above 0.3, no decision meets every constraint. Loosen those that leave no room."
+        )
+    return Proof(kind, digest(statement), *_outward(lower, upper, statement["maximize"]), evidence)
+
+
+def digest(statement: Statement) -> str:
     return "sha256:" + hashlib.sha256(json.dumps(statement, sort_keys=True).encode()).hexdigest()
 
 
-def opened(proof: Any, kind: str) -> Proof:
-    """The proof that was passed to `verify`, or the one in the file that was."""
+def _outward(lower: Extended, upper: Extended, maximize: bool) -> tuple[float, float]:
+    if maximize:
+        lower, upper = -upper, -lower
+    return float_below(lower), float_above(upper)
+
+
+def _opened(proof: Any, kind: str, statement: Statement) -> Proof:
+    """The proof that was passed to `verify`, or the one in the file that was, if it is about this problem."""
     if not isinstance(proof, Proof | str | os.PathLike):
         raise InputError(
             f"Expected a Proof or the path of one, not {type(proof).__name__}. Call prove first."
@@ -127,35 +174,20 @@ def opened(proof: Any, kind: str) -> Proof:
     if found.kind != kind:
         other = _PACKAGES.get(found.kind, "the package that made it")
         raise VerificationError(f"This proof is about a {found.kind} program. Verify it with {other}.")
-    return found
-
-
-def check_subject(proof: Proof, statement: Any) -> None:
-    if proof.problem != digest(statement):
+    if found.problem != digest(statement):
         raise VerificationError(
             "The proof was made for another problem: some number, or the order of the variables, rows or "
             "random variables, differs. Load the problem as it was when proved, or prove this one."
         )
+    return found
 
 
-def outward(lower: Extended, upper: Extended, maximize: bool) -> tuple[float, float]:
-    """Floats around exact bounds of the minimising form, in the user's direction."""
-    return (
-        (float_below(-upper), float_above(-lower)) if maximize else (float_below(lower), float_above(upper))
-    )
-
-
-def verified_result(
-    proof: Proof,
-    bounds: tuple[float, float],
-    x: Sequence[Fraction] | None,
-    names: Sequence[str],
-    maximize: bool,
-    seconds: float,
-) -> Result:
-    """The result for checked bounds, if they are the very ones that the proof claims."""
-    lower, upper = bounds
-    if bounds != (proof.lower, proof.upper):
+def verified(given: Any, kind: str, statement: Statement, check: Checker, names: Sequence[str]) -> Result:
+    """The result for the bounds that the checker derives, if they are the very ones that the proof claims."""
+    started, proof, maximize = time.monotonic(), _opened(given, kind, statement), statement["maximize"]
+    least, most, x = check(statement, proof.evidence)
+    lower, upper = _outward(least, most, maximize)
+    if (lower, upper) != (proof.lower, proof.upper):
         raise VerificationError(
             f"The proof claims [{proof.lower!r}, {proof.upper!r}], but its evidence gives [{lower!r}, {upper!r}]. "
             "It was changed after it was made."
@@ -186,7 +218,7 @@ def verified_result(
         lower_guarantee=Guarantee.VERIFIED,
         upper_guarantee=Guarantee.VERIFIED,
         method="proof",
-        seconds=seconds,
+        seconds=time.monotonic() - started,
     )
 
 
@@ -197,29 +229,17 @@ def _nearest_float(value: Fraction) -> float:
         return math.inf if value > 0 else -math.inf
 
 
-def _as_path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-        raise InputError(f"Expected the path of a proof's file, not {path!r:.60}.")
-    return Path(os.path.expanduser(path))
-
-
-def _check_size(size: int, path: object) -> None:
-    if size > MAX_PROOF_BYTES:
+def _check_size(text: str, path: object) -> None:
+    """Run before parsing, which could otherwise exhaust the memory or the stack."""
+    if len(text) > MAX_PROOF_BYTES:
         raise SizeError(f"{path}: the proof is past the limit of {MAX_PROOF_BYTES / 2**20:g} MiB.")
-
-
-def _text_of(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            data = (gzip.open(file) if file.peek(2).startswith(b"\x1f\x8b") else file).read(
-                MAX_PROOF_BYTES + 1
-            )
-    except (OSError, EOFError, ValueError, zlib.error) as error:
-        raise FormatError(
-            f"cannot read the file: {getattr(error, 'strerror', None) or error}", path
-        ) from error
-    _check_size(len(data), path)
-    return data.decode(json.detect_encoding(data), errors="replace")
+    if sum(map(text.count, ",[{")) > MAX_VALUES or text.count('"') > 4 * MAX_VALUES:
+        raise SizeError(f"{path}: the proof is past the limit of {MAX_VALUES:,} values.")
+    depth = 0
+    for bracket in _NO_BRACKET.sub("", text):
+        depth += 1 if bracket in "[{" else -1
+        if depth > MAX_NESTING:
+            raise SizeError(f"{path}: lists and objects are nested past the limit of {MAX_NESTING} levels.")
 
 
 def _parsed(text: str, path: object) -> Any:
@@ -231,11 +251,7 @@ def _parsed(text: str, path: object) -> Any:
     def whole_number(digits: str) -> int | float:
         return int(digits) if len(digits) < 20 else float(digits)  # no position is that long; a bound may be
 
-    depth = 0
-    for bracket in _NO_BRACKET.sub("", text):
-        depth += 1 if bracket in "[{" else -1
-        if depth > MAX_NESTING:
-            raise SizeError(f"{path}: lists and objects are nested past the limit of {MAX_NESTING} levels.")
+    _check_size(text, path)
     try:
         return json.loads(text, object_pairs_hook=without_repeats, parse_int=whole_number)
     except json.JSONDecodeError as error:

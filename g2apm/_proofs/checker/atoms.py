@@ -16,7 +16,7 @@ from itertools import accumulate
 from operator import mul
 
 from ...core.errors import SizeError
-from .forms import Halfspace, over_one_denominator
+from ...core.exact_polytope import Halfspace, over_one_denominator
 
 MAX_LINES = 300_000
 """The most scenarios of a block, not counting the values of its longest scalar factor."""

@@ -13,9 +13,9 @@ from typing import Any
 
 from ...core.errors import SizeError, UnsupportedError
 from ...core.evidence import Extended
+from ...core.exact_polytope import Polytope, halfspace
 from .atoms import Grid, Table
-from .forms import Cell, halfspace
-from .polytopes import Polytope
+from .cell import Cell
 from .programs import Program, exact_ends, summed
 
 MAX_DIMENSION = 4

@@ -8,7 +8,8 @@ from fractions import Fraction
 from operator import mul
 
 from ...core.evidence import Entry, Extended, total
-from .forms import Cell, Form, Halfspace, halfspace
+from ...core.exact_polytope import Form, Halfspace, halfspace
+from .cell import Cell
 from .model import ONE, Part
 from .programs import Program, Vector, summed
 

@@ -1,4 +1,4 @@
-"""Cells of a uniform law: polytopes with exact vertices."""
+"""Polytopes with exact vertices, for the checkers of proofs. The methods have their own, in floats."""
 
 from __future__ import annotations
 
@@ -9,7 +9,25 @@ from dataclasses import dataclass
 from fractions import Fraction
 from operator import mul
 
-from .forms import Halfspace, coprime
+Form = Sequence[Fraction]
+"""(a0, a1, ...) for a0 + a1 xi1 + ..."""
+
+Halfspace = tuple[int, ...]
+"""The points where this form, of coprime integers, is at least 0."""
+
+
+def over_one_denominator(numbers: Sequence[Fraction]) -> tuple[list[int], int]:
+    denominator = math.lcm(*{number.denominator for number in numbers})
+    return [number.numerator * (denominator // number.denominator) for number in numbers], denominator
+
+
+def coprime(integers: Sequence[int]) -> tuple[int, ...]:
+    divisor = math.gcd(*integers) or 1
+    return tuple(integer // divisor for integer in integers)
+
+
+def halfspace(form: Form) -> Halfspace:
+    return coprime(over_one_denominator(form)[0])
 
 
 @dataclass(frozen=True)
@@ -86,15 +104,25 @@ class Polytope:
         """Whether the face on all these sides has just two vertices."""
         return sides.bit_count() >= self.dimension - 1 and sum(t & sides == sides for t in self.tight) == 2
 
+    def simplices(self) -> list[tuple[tuple[int, ...], int]]:
+        """A triangulation: each simplex's vertices, and its volume times d! times the product of their w."""
+        corners = range(len(self.vertices))
+        faces = {
+            frozenset(v for v in corners if self.tight[v] >> side & 1) for side in range(len(self.sides))
+        }
+        return [
+            (simplex, _absolute_determinant([self.vertices[v] for v in simplex]))
+            for simplex in _triangulation(frozenset(corners), faces)
+        ]
+
     def integrals(self) -> list[Fraction]:
-        """A simplex has the volume |det| / (d! * the product of its w), and its centroid is its vertices' mean."""
-        faces = {frozenset(v for v, t in enumerate(self.tight) if t >> s & 1) for s in range(len(self.sides))}
-        simplices = list(_triangulation(frozenset(range(len(self.vertices))), faces))
-        divisors = [math.prod(self.vertices[v][0] for v in simplex) for simplex in simplices]
+        """Of (1, xi), times (d + 1)!. The centroid of a simplex is the mean of its vertices."""
+        simplices = self.simplices()
+        divisors = [math.prod(self.vertices[v][0] for v in simplex) for simplex, _ in simplices]
         common_divisor, common_w = math.lcm(*divisors), math.lcm(*(vertex[0] for vertex in self.vertices))
         shares = [0] * len(self.vertices)
-        for simplex, divisor in zip(simplices, divisors, strict=True):
-            volume = _absolute_determinant([self.vertices[v] for v in simplex]) * (common_divisor // divisor)
+        for (simplex, determinant), divisor in zip(simplices, divisors, strict=True):
+            volume = determinant * (common_divisor // divisor)
             for v in simplex:
                 shares[v] += volume
         shares = [

@@ -1,31 +1,12 @@
-"""Affine forms in a random vector, and what a cell of its support must offer."""
+"""What a cell of the support must offer, whatever its law."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from fractions import Fraction
 from typing import Protocol, Self
 
-Form = Sequence[Fraction]
-"""(a0, a1, ...) for a0 + a1 xi1 + ..."""
-
-Halfspace = tuple[int, ...]
-"""The points where this form, of coprime integers, is at least 0."""
-
-
-def over_one_denominator(numbers: Sequence[Fraction]) -> tuple[list[int], int]:
-    denominator = math.lcm(*{number.denominator for number in numbers})
-    return [number.numerator * (denominator // number.denominator) for number in numbers], denominator
-
-
-def coprime(integers: Sequence[int]) -> tuple[int, ...]:
-    divisor = math.gcd(*integers) or 1
-    return tuple(integer // divisor for integer in integers)
-
-
-def halfspace(form: Form) -> Halfspace:
-    return coprime(over_one_denominator(form)[0])
+from ...core.exact_polytope import Halfspace
 
 
 class Cell(Protocol):

@@ -1,0 +1,207 @@
+"""The relaxations of one box of x: a minorant on each cell, and a bound on their mean."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from g2apm.core.evidence import Entry, Extended
+from g2apm.core.tracker import Clock
+from g2apm.core.types import Floats, Ints
+from polymoment._proofs.certificates import View, in_floats, with_bound, written_polynomial
+from polymoment._proofs.checker.bounds import Model, common_box, mean_share
+from polymoment._proofs.checker.domains import Domain
+from polymoment._proofs.checker.laws import Cell
+from polymoment._proofs.checker.polynomials import Exact, packed
+from polymoment._proofs.narrowing import trimmed
+from polymoment._recourse.estimates import Weighting, dirac
+from polymoment._recourse.first_stage import spread_over
+from polymoment._relaxation import (
+    Minorant,
+    MinorantProgram,
+    Polynomial,
+    PolynomialSet,
+    Region,
+    Scheme,
+    Target,
+    correlative_cliques,
+    count_monomials,
+    monomials,
+    monomials_in,
+)
+from polymoment._sdp import SdpStatus, Settings
+from polymoment._tuning import least_order
+
+_CLEAN = 1e-5  # a solve with a larger relative error is followed by a simpler one
+_SAMPLE_POINTS = 256
+_FOCUS = 0.75  # of the weight, put on the best decision in a box that holds it
+_DENSE_MOMENTS = 500  # a larger relaxation in x uses correlative sparsity
+_RAISED_MOMENTS = 250  # up to this size, a bound in x is tried again one order higher
+
+
+@dataclass(frozen=True)
+class Share:
+    """Where x can have a recourse on a cell, and a polynomial in x below the cell's share of the cost."""
+
+    reach: Domain
+    polynomial: Exact
+    evidence: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class BoxBound:
+    """`x` is where the relaxation puts its mean."""
+
+    value: Extended
+    x: Floats | None
+    evidence: dict[str, Any]
+
+
+class Estimator:
+    def __init__(self, model: Model, best: Floats | None, clock: Clock) -> None:
+        self.model, self._best, self._clock = model, best, clock
+        self.solves = 0
+        self._n, size = len(model.first.box), len(model.second.box)
+        self._random = range(self._n, self._n + model.support.dimension)
+        self._cost = in_floats(model.second_cost, size)
+        own = [
+            *model.second.inequalities[len(model.first.inequalities) :],
+            *model.second.equalities[len(model.first.equalities) :],
+        ]
+        self._rows = PolynomialSet.of([self._cost, *(in_floats(row, size) for row in own)], size)
+        self.linked = self._rows.uses[:, : self._n].any(axis=0)
+
+    def share(self, box: Domain, cell: Cell, order: int) -> Share:
+        domain, steps = trimmed(self.model.over(box, cell), self._clock, self._random)
+        if not domain.is_empty:
+            view = View.of(domain, np.flatnonzero(~self.linked).tolist())
+            found = self._minorant(
+                view, cell, order, self._weighting(replace(box, box=domain.box[: self._n]))
+            )
+            if not (emptiness := _emptiness(view, found)):
+                given = written_polynomial(
+                    found.solution.dual_polynomial(found.program.measure), self._random.stop
+                )
+                minorant = Exact.read(Entry(given), self._random.stop)
+                lift, certificate = with_bound(
+                    domain, domain.scaled(self.model.second_cost) - minorant, view.terms(found)
+                )
+                share = mean_share(domain, cell, Exact.total([minorant, Exact.linear(lift)]), self._n)
+                assert share is not None
+                evidence = {"steps": steps, "minorant": given, "certificate": certificate}
+                return Share(replace(box, box=domain.box[: self._n]), share, evidence)
+            steps += emptiness
+        nowhere = box.within(0, Fraction(1), Fraction(0))
+        return Share(nowhere, Exact({}), {"steps": steps, "minorant": None, "certificate": None})
+
+    def share_at(self, x: Floats, cell: Cell, order: int) -> float:
+        """About the best that `share` can give at one decision. It guides the search and proves nothing."""
+        point = replace(self.model.first, box=[(Fraction(value),) * 2 for value in x.tolist()])
+        first = self.model.first
+        domain = self.model.over(point, cell)
+        own = Domain(
+            domain.inequalities[len(first.inequalities) :],
+            domain.equalities[len(first.equalities) :],
+            domain.box,
+        )
+        own, _ = trimmed(own, self._clock, range(self._random.stop))
+        if own.is_empty:
+            return math.inf
+        found = self._minorant(View.of(own), cell, order, dirac(np.ones(self._n)))
+        return math.inf if found.solution.bound == math.inf else float(cell.probability) * found.integral
+
+    def can_afford(self, order: int, limit: int) -> bool:
+        return count_monomials(len(self.model.second.box) - int((~self.linked).sum()), 2 * order) <= limit
+
+    def box_bound(self, box: Domain, shares: Sequence[Share], order: int, goal: float) -> BoxBound:
+        domain, steps = trimmed(common_box(box, [share.reach for share in shares]), self._clock)
+        if domain.is_empty:
+            return BoxBound(math.inf, None, {"steps": steps, "certificate": None})
+        view, objective = (
+            View.of(domain),
+            domain.scaled(Exact.total([self.model.first_cost, *(s.polynomial for s in shares)])),
+        )
+        region, scaled, zero = view.region, in_floats(objective, self._n), Polynomial.constant(0.0, self._n)
+        value, certificate = with_bound(domain, objective)
+        x, order = region.center, max(order, least_order(max(scaled.degree, region.degree)))
+        for tried in (order, order + 1):
+            size = count_monomials(len(region.free), 2 * tried)
+            if value >= goal or not len(region.free) or (tried > order and size > _RAISED_MOMENTS):
+                break
+            groups = (
+                correlative_cliques(scaled, region.inequalities, region.equalities)
+                if size > _DENSE_MOMENTS
+                else []
+            )
+            scheme = Scheme(tried, cliques=tuple(map(tuple, groups)) if len(groups) > 1 else None)
+            found = self._solved(MinorantProgram(zero, region, scheme, addend=scaled))
+            if emptiness := _emptiness(view, found):
+                return BoxBound(math.inf, None, {"steps": steps + emptiness, "certificate": None})
+            if (attempt := with_bound(domain, objective, view.terms(found)))[0] > value:
+                (value, certificate), mean = attempt, np.zeros(self._n)
+                mean[region.free] = np.nan_to_num(found.moments(monomials(self._n, 1)[1:][region.free]))
+                x = region.point(mean)
+        return BoxBound(value, x, {"steps": steps, "certificate": certificate})
+
+    def _solved(self, program: MinorantProgram) -> Minorant:
+        self._clock.check()
+        self.solves += 1
+        return program.solve(Settings(time_limit=self._clock.remaining))
+
+    def _weighting(self, box: Domain) -> Weighting:
+        region, best = View.of(box).region, self._best
+        spread = spread_over(region, _SAMPLE_POINTS)
+        if best is None or np.any((best < region.lower) | (best > region.upper)):
+            return spread
+        at_best = dirac(region.scaled_point(best))
+        return lambda exponents: (1 - _FOCUS) * spread(exponents) + _FOCUS * at_best(exponents)
+
+    def _minorant(self, view: View, cell: Cell, order: int, weighting: Weighting) -> Minorant:
+        """Where part of the box has no recourse, no minorant is highest. Lower degrees in x, then a cap, cure that."""
+        region = view.region
+        members = self._rows.joined(region.inequalities).joined(region.equalities)
+        order = max(order, least_order(int(members.exponents[:, region.free].sum(axis=1).max(initial=0))))
+        exponents = monomials_in(
+            region.free[region.free < self._random.stop].tolist(), region.variables, 2 * order
+        )
+        moments = self._cell_moments(view.domain, cell, exponents) * weighting(exponents[:, : self._n])
+        in_x, known = exponents[:, : self._n].sum(axis=1), ~np.isnan(moments)
+        degrees = sorted({int(in_x.max()), min(int(in_x.max()), 1), 0}, reverse=True)
+        targets = [
+            Target(exponents[chosen := known & (in_x <= degree)], moments[chosen]) for degree in degrees
+        ]
+        targets.append(replace(targets[-1], cap=1e3 * _magnitude(self._cost, region)))
+        tried: list[Minorant] = []
+        for target in targets:
+            tried.append(found := self._solved(MinorantProgram(self._cost, region, Scheme(order), target)))
+            if found.solution.error <= _CLEAN and found.solution.status is not SdpStatus.INFEASIBLE:
+                return found
+        usable = [found for found in tried if found.solution.status is not SdpStatus.INFEASIBLE]
+        return min(usable, key=lambda found: found.solution.error, default=tried[-1])
+
+    def _cell_moments(self, domain: Domain, cell: Cell, exponents: Ints) -> Floats:
+        """Of the scaled random variables; NaN where the law does not give them."""
+        keys = [
+            packed([0] * self._n + row)
+            for row in exponents[:, self._random.start : self._random.stop].tolist()
+        ]
+        means = {key: cell.conditional_mean(domain.unscaled(Exact({key: 1})), self._n) for key in set(keys)}
+        return np.array([math.nan if (mean := means[key]) is None else float(mean.constant) for key in keys])
+
+
+def _magnitude(cost: Polynomial, region: Region) -> float:
+    low, high = cost.rescaled(region.center, region.radius).unit_range()
+    return max(abs(low), abs(high)) or 1.0
+
+
+def _emptiness(view: View, found: Minorant) -> list[dict[str, Any]]:
+    """The step that proves a domain empty, if this solve gives one."""
+    if found.solution.bound < math.inf and found.solution.status is not SdpStatus.INFEASIBLE:
+        return []
+    bound, certificate = with_bound(view.domain, Exact({}), view.terms(found))
+    return [{"empty": certificate}] if bound > 0 else []

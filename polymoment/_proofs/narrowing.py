@@ -1,0 +1,113 @@
+"""Finding the steps that prove a box around a domain."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from g2apm.core.evidence import Entry, Extended, float_above, written
+from g2apm.core.tracker import Clock
+from polymoment._proofs.certificates import View, in_floats
+from polymoment._proofs.checker.domains import Domain
+from polymoment._proofs.checker.enclosure import ball_excess, conditions, excludes, majorants, narrowed
+from polymoment._proofs.checker.polynomials import Exact, power_of
+from polymoment._relaxation import MinorantProgram, Polynomial, Scheme, count_monomials, enclosed
+from polymoment._sdp import Settings
+from polymoment._tuning import least_order
+
+Steps = list[dict[str, Any]]
+
+_ROUNDS = 8
+_WORTHWHILE = Fraction(1, 50)  # the share of a side that a step must remove
+_MAX_BALL_MOMENTS = 2_000
+
+
+def trimmed(domain: Domain, clock: Clock, kept: Collection[int] = ()) -> tuple[Domain, Steps]:
+    """Interval propagation. The sides of the variables `kept` stay as they are."""
+    steps: Steps = []
+    candidates = [
+        (number, condition, variable, sign)
+        for number, condition in enumerate(conditions(domain))
+        for variable in range(len(domain.box))
+        if variable not in kept and any(power_of(monomial, variable) for monomial in condition.numerators)
+        for sign in (1, -1)
+    ]
+    for _ in range(_ROUNDS + len(domain.loose)):
+        before = len(steps)
+        for number, condition, variable, sign in candidates:
+            clock.check()
+            if domain.is_empty:
+                return domain, steps
+            far, near = (sign * end for end in domain.box[variable][::sign])
+            end = _end(majorants(condition, domain.box, variable, sign), near)
+            if end is not None and (isinstance(near - far, float) or near - end > _WORTHWHILE * (near - far)):
+                steps.append(
+                    {"condition": number, "variable": variable, "upper": sign > 0, "end": written(sign * end)}
+                )
+                domain = domain.within(variable, *((-math.inf, end) if sign > 0 else (-end, math.inf)))
+        if len(steps) == before:
+            break
+    return domain, steps
+
+
+def _end(polynomials: Sequence[Sequence[Extended]], present: Extended) -> Fraction | None:
+    """A float below the present end beyond which the majorants are negative, as low as their roots suggest."""
+    roots = [0.0]
+    for coefficients in polynomials:
+        if (
+            len(coefficients) == 2
+            and coefficients[1] < 0
+            and not any(isinstance(c, float) for c in coefficients)
+        ):
+            roots.append(float_above(-coefficients[0] / coefficients[1]))
+        elif len(coefficients) > 2 and all(abs(coefficient) < 1e150 for coefficient in coefficients):
+            root = float(np.roots(np.array(coefficients[::-1], dtype=float)).real.max(initial=-math.inf))
+            roots += [root + abs(root) * margin for margin in (0.0, 1e-12, 1e-7, 1e-3)]
+    ends = (Fraction(root) for root in sorted(set(roots)) if math.isfinite(root) and root < present)
+    return next((end for end in ends if excludes(polynomials, end)), None)
+
+
+def boxed(domain: Domain, clock: Clock, kept: Collection[int] = ()) -> tuple[Domain, Steps]:
+    """Bound every variable if possible: by propagation, and where that fails by a sum of squares."""
+    domain, steps = trimmed(domain, clock, kept)
+    if domain.is_empty or not domain.loose or (ball := _ball(domain, clock)) is None:
+        return domain, steps
+    domain, later = trimmed(narrowed(domain, Entry([ball])), clock, kept)
+    return domain, [*steps, ball, *later]
+
+
+def _ball(domain: Domain, clock: Clock) -> dict[str, Any] | None:
+    view, size, loose = View.of(domain), len(domain.box), domain.loose
+    guess = enclosed(view.region, clock)
+    if guess.is_empty or not guess.bounded.all():
+        return None
+    region = replace(view.region, origin=guess.center, unit=np.where(guess.radius > 0, guess.radius, 1.0))
+    centres, units = (list(own) for own in domain.frame)
+    for variable in loose:
+        centres[variable], units[variable] = (
+            Fraction(region.center[variable]),
+            Fraction(region.radius[variable]),
+        )
+    for order in range(least_order(region.degree), least_order(region.degree) + 2):
+        if count_monomials(len(region.free), 2 * order) > _MAX_BALL_MOMENTS:
+            break
+        powers = in_floats(ball_excess(domain, 2 * order, Exact({})), size)
+        program = MinorantProgram(Polynomial.constant(0.0, size), region, Scheme(order), addend=-powers)
+        terms = view.terms(program.solve(Settings(time_limit=clock.remaining)))
+        certain = domain.nonnegative(Entry(terms["squares"]), Entry(terms["multipliers"]), (centres, units))
+        excess = ball_excess(domain, 2 * order, certain)
+        if excess.swing < Fraction(1, 2) and excess.constant < 1e100:
+            reach = max(float(excess.constant / (1 - excess.swing)), 1.0) ** (0.5 / order)
+            return {
+                "centres": [written(centres[variable]) for variable in loose],
+                "units": [written(units[variable]) for variable in loose],
+                "reach": written(Fraction(math.ceil(reach * 64 + 0.01), 64)),
+                "power": 2 * order,
+                **terms,
+            }
+    return None

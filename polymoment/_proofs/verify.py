@@ -1,0 +1,19 @@
+"""`verify`: from a problem and a proof to verified bounds."""
+
+from __future__ import annotations
+
+import os
+
+from g2apm.core.proof import Proof, verified
+from g2apm.core.result import Result
+from polymoment._problem import Problem, names_of
+from polymoment._proofs.checker.bounds import check
+from polymoment._proofs.statement import statement_of
+
+
+def verify(problem: Problem, proof: Proof | str | os.PathLike[str]) -> Result:
+    """Check a proof, or its file, against the problem in exact rational arithmetic.
+
+    The result's bounds have the guarantee "verified". A proof that fails raises VerificationError.
+    """
+    return verified(proof, "polynomial", statement_of(problem), check, names_of(problem))
