@@ -17,7 +17,7 @@ from g2apm._model.risk import is_averse, with_cvar
 from g2apm._solvers.duality import row_limits
 
 
-def highs_extensive(problem, samples, seed=0, time_limit=math.inf):
+def highs_extensive(problem, samples, seed=0, time_limit=math.inf, solver="choose"):
     """Seconds and optimum of HiGHS, with default options, on a minimising problem's sampled extensive form.
 
     Building the form is not timed. At the time limit the optimum is None and the seconds are a lower bound.
@@ -47,6 +47,7 @@ def highs_extensive(problem, samples, seed=0, time_limit=math.inf):
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
     highs.setOptionValue("time_limit", float(time_limit))
+    highs.setOptionValue("solver", solver)
     highs.passModel(lp)
     started = time.perf_counter()
     highs.run()

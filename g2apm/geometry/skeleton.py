@@ -7,6 +7,7 @@ vertex that cdd missed, and lists a polyhedron that is too large to hand to cdd 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,8 +50,13 @@ class Skeleton:
         return rays[np.sort(np.unique(rays.round(9) + 0.0, axis=0, return_index=True)[1])]
 
 
-def skeleton(halfspaces: Floats) -> Skeleton:
-    """The skeleton of the set where b + a @ z >= 0 for every row (b, a)."""
+def skeleton(
+    halfspaces: Floats, most: int = MAX_VERTICES, pause: Callable[[], None] = lambda: None
+) -> Skeleton:
+    """The skeleton of the set where b + a @ z >= 0 for every row (b, a).
+
+    More than `most` vertices raise SizeError. `pause` is called once a vertex, and may raise to stop the work.
+    """
     dimension = halfspaces.shape[1] - 1
     if dimension > MAX_DIMENSION:
         raise SizeError(f"a polyhedron has {dimension} dimensions; at most {MAX_DIMENSION} can be listed.")
@@ -59,10 +65,15 @@ def skeleton(halfspaces: Floats) -> Skeleton:
     frame = _null_space(lines) if len(lines) else np.eye(dimension)
     rows = np.column_stack((rows[:, 0], rows[:, 1:] @ frame.T))
 
-    waiting = dict(_settle(rows, point) for point in _proposals(rows) if _holds(rows, point, 1e-6))
+    waiting: dict[bytes, Floats] = {}
+    for point in _proposals(rows)[: most + 1]:
+        pause()
+        if _holds(rows, point, 1e-6):
+            waiting.update([_settle(rows, point)])
     seen = set(waiting)
     vertices = []
     while waiting:
+        pause()
         key, point = waiting.popitem()
         tight = np.frombuffer(key, dtype=bool)
         edges = _edges(rows[tight, 1:])
@@ -73,10 +84,8 @@ def skeleton(halfspaces: Floats) -> Skeleton:
                 if key not in seen:
                     seen.add(key)
                     waiting[key] = end
-        if len(seen) > MAX_VERTICES:
-            raise SizeError(
-                f"a polyhedron has more than {MAX_VERTICES:,} vertices, the most that are listed."
-            )
+        if len(seen) > most:
+            raise SizeError(f"a polyhedron has more than {most:,} vertices, the most that are listed.")
         edges = _unit(edges @ frame, units)
         vertices.append(Vertex(_cleaned(point @ frame) * units, tight, edges, steps == np.inf))
     vertices.sort(key=lambda vertex: tuple(vertex.point))
@@ -125,7 +134,7 @@ def _proposals(rows: Floats) -> Floats:
         except SolverError:  # the walk needs one point only
             points = np.zeros((0, dimension))
         if any(_holds(rows, point, 1e-6) for point in points):
-            return points[:MAX_VERTICES]
+            return points
     point = propose_point(rows)
     return np.zeros((0, dimension)) if point is None else point[None]
 

@@ -66,7 +66,11 @@ def test_a_wrong_proposal_is_repaired(monkeypatch):
     assert [len(vertex.edges) for vertex in found.vertices] == [4] * 6
 
 
-def test_too_many_vertices(monkeypatch):
-    monkeypatch.setattr(module, "MAX_VERTICES", 10)
+def test_too_many_vertices():
     with pytest.raises(SizeError, match="more than 10 vertices"):
-        skeleton(cube(5).planes)
+        skeleton(cube(5).planes, most=10)
+
+
+def test_the_walk_pauses_at_every_vertex():
+    pauses = []
+    assert len(skeleton(cube(3).planes, pause=lambda: pauses.append(1)).vertices) == 8 <= len(pauses)
