@@ -1,0 +1,165 @@
+"""A box of the noise space, with the program rescaled to it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from g2apm.core.errors import InputError
+from g2apm.core.types import Bools, Floats, Ints
+from polymoment._parametric.parts import Part, Table, whole_part
+from polymoment._parametric.program import Features, Model
+from polymoment._relaxation import Polynomial, PolynomialSet, Region, monomials
+from polymoment._relaxation.exponents import distinct, evaluate_monomials
+from polymoment._relaxation.region import EPSILON
+
+_MAX_GRID = 600
+
+
+class Cell:
+    """A product of parts of independent laws. Its variables v are scaled: noise = center + radius * v."""
+
+    def __init__(self, parts: Sequence[Part], columns: Sequence[list[int]]) -> None:
+        self.parts, self._columns = list(parts), columns
+        self.dimension = sum(map(len, columns))
+        self.probability = math.prod(part.probability for part in parts)
+        self.lower, self.upper, self.center, self.radius = (
+            self._gathered([getattr(part, name) for part in parts])
+            for name in ("lower", "upper", "center", "radius")
+        )
+        self.bounded = np.isfinite(self.upper - self.lower)
+        self.free = np.flatnonzero(self.radius > 0)
+
+    @classmethod
+    def whole(cls, model: Model) -> Cell:
+        parts, columns = [], []
+        for factor in model.space.factors:
+            variables = tuple(model.space.symbols[position] for position in factor.positions)
+            parts.append(whole_part(factor.law, factor.components, Features(variables, model.noise.angles)))
+            columns.append([column for variable in variables for column in model.noise.columns[variable]])
+        return cls(parts, columns)
+
+    def _gathered(self, per_part: Sequence[Floats], *leading: int) -> Floats:
+        values = np.zeros((*leading, self.dimension))
+        for columns, part in zip(self._columns, per_part, strict=True):
+            values[..., columns] = part
+        return values
+
+    def scaled(self, noise: Floats) -> Floats:
+        return (noise - self.center) / np.where(self.radius > 0, self.radius, 1.0)
+
+    def contains(self, noise: Floats) -> Bools:
+        return np.asarray(np.all((self.lower <= noise) & (noise <= self.upper), axis=-1))
+
+    def moments(self, exponents: Ints) -> Floats:
+        values = np.ones(len(exponents))
+        for part, columns in zip(self.parts, self._columns, strict=True):
+            own, place = distinct(exponents[:, columns])
+            values *= part.moments(own)[place]
+        return values
+
+    def has_moments(self, degree: int) -> bool:
+        try:
+            return bool(np.isfinite(self.moments(degree * np.eye(self.dimension, dtype=int))).all())
+        except InputError:
+            return False
+
+    def expectation(self, polynomial: Polynomial) -> tuple[float, float]:
+        """The conditional mean of a polynomial in v, and a limit on its error."""
+        moments = self.moments(polynomial.exponents)
+        error = 256 * EPSILON * np.abs(polynomial.coefficients) @ np.maximum(np.abs(moments), 1.0)
+        return float(polynomial.coefficients @ moments), float(error)
+
+    def sample(self, count: int, rng: np.random.Generator) -> Floats:
+        return self._gathered([part.sample(count, rng) for part in self.parts], count)
+
+    def nodes(self, degree: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Points and weights on which to fit a polynomial of this degree."""
+        rules = [rule for part in self.parts if (rule := part.rule(degree + 3))]
+        if len(rules) < len(self.parts) or math.prod(len(weights) for _, weights in rules) > _MAX_GRID:
+            count = 40 + 5 * math.comb(len(self.free) + degree, degree)
+            return self.sample(count, rng), np.full(count, 1 / count)
+        return self._product(rules)
+
+    def outcomes(self) -> Floats | None:
+        """Every point of the cell, if there are few."""
+        tables = [part for part in self.parts if isinstance(part, Table)]
+        if len(tables) < len(self.parts) or math.prod(len(table.rows) for table in tables) > _MAX_GRID:
+            return None
+        return self._product([(table.scaled(table.rows), table.weights) for table in tables])[0]
+
+    def _product(self, rules: Sequence[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+        shape = [len(weights) for _, weights in rules]
+        choices = np.indices(shape).reshape(len(shape), math.prod(shape))
+        chosen = [(points[at], weights[at]) for (points, weights), at in zip(rules, choices, strict=True)]
+        weights = math.prod((pair[1] for pair in chosen), start=np.ones(math.prod(shape)))
+        return self._gathered([pair[0] for pair in chosen], len(weights)), weights
+
+    def halves(self, column: int) -> list[Cell]:
+        index = next(i for i, columns in enumerate(self._columns) if column in columns)
+        sides = self.parts[index].halves(self._columns[index].index(column))
+        return [Cell([*self.parts[:index], side, *self.parts[index + 1 :]], self._columns) for side in sides]
+
+    def inherited(self, polynomials: PolynomialSet, parent: Cell) -> PolynomialSet:
+        """Polynomials in a larger cell's variables, in this one's."""
+        unit = np.where(parent.radius > 0, parent.radius, 1.0)
+        return polynomials.rescaled(parent.scaled(self.center), self.radius / unit)
+
+    @cached_property
+    def box(self) -> Region:
+        """The cell's box in v, with no other constraint."""
+        none = PolynomialSet.of([], self.dimension)
+        return Region(none, none, self.scaled(self.lower), self.scaled(self.upper))
+
+    def basis(self, degree: int) -> Ints:
+        return monomials(len(self.free), degree) @ np.eye(self.dimension, dtype=int)[self.free]
+
+
+class Local:
+    """The program on one cell, in (u, v). The decision is `frame.center + frame.radius * u`.
+
+    `inequalities` leave out what follows from the box of the decision, which is in `low` and `high`.
+    `circles` vanish on the noise, since they tie the cosine of a random angle to its sine.
+    """
+
+    def __init__(self, model: Model, frame: Region, cell: Cell) -> None:
+        self.cell, self.count = cell, model.count
+        self.low, self.high = frame.scaled_point(frame.lower), frame.scaled_point(frame.upper)
+        center, radius = (
+            np.concatenate([frame.center, cell.center]),
+            np.concatenate([frame.radius, cell.radius]),
+        )
+        self.free = np.flatnonzero(radius > 0)
+        self.bounded = np.concatenate([frame.bounded, cell.bounded])
+        self.cost = model.cost.rescaled(center, radius)
+        reach = np.abs(center) + radius
+        self.rounding = float(_rounding(PolynomialSet.of([model.cost], len(center)), reach)[0])
+        above, level = (rows.rescaled(center, radius) for rows in (model.inequalities, model.equalities))
+        slack = _rounding(model.inequalities, reach)
+        implied = [
+            self.bounded[g.used].all() and g.unit_range()[0] >= -e for g, e in zip(above, slack, strict=True)
+        ]
+        self.inequalities = _normalised(above.take(np.flatnonzero(np.logical_not(implied))))
+        self.equalities = _normalised(
+            level.take(np.flatnonzero(level.norms > _rounding(model.equalities, reach)))
+        )
+        columns = [[model.count + c for c in own] for own in model.noise.columns.values() if len(own) == 2]
+        squares = [Polynomial(2 * np.eye(len(center))[pair], [1.0, 1.0]) - 1.0 for pair in columns]
+        self.circles = [circle.rescaled(center, radius) for circle in squares]
+
+    @property
+    def is_boxed(self) -> bool:
+        """Whether a box on the decision is the only constraint."""
+        return not len(self.inequalities) and not len(self.equalities)
+
+
+def _rounding(members: PolynomialSet, reach: Floats) -> Floats:
+    sizes = evaluate_monomials(members.exponents, reach) * np.abs(members.coefficients)
+    return 16 * EPSILON * np.bincount(members.owners, sizes, len(members))
+
+
+def _normalised(members: PolynomialSet) -> PolynomialSet:
+    return members.scaled(1 / members.norms)
