@@ -9,9 +9,8 @@ from . import core
 from ._model.problem import TwoStageLP
 from ._model.risk import CVaR
 from .core import *  # noqa: F403
-from .core.extras import lazy_exports
-
-__version__ = "0.1.0"
+from .core.extras import lazy_exports as _lazy_exports
+from .core.version import __version__ as __version__
 
 _HOMES = {
     "examples": ".examples",
@@ -34,5 +33,27 @@ _HOMES = {
 }
 __all__ = [*core.__all__, "CVaR", "TwoStageLP", *_HOMES]
 
-if not TYPE_CHECKING:
-    __getattr__ = lazy_exports(__name__, _HOMES)
+if TYPE_CHECKING:
+    from . import examples as examples
+    from . import plots as plots
+    from ._bridges.cvxpy_model import from_cvxpy as from_cvxpy
+    from ._bridges.mps import from_mps as from_mps
+    from ._bridges.pyomo_model import from_pyomo as from_pyomo
+    from ._certification.certify import certify as certify
+    from ._certification.study import study as study
+    from ._formats.smps_read import read_smps as read_smps
+    from ._formats.smps_write import write_smps as write_smps
+    from ._formats.tables import read_scenarios as read_scenarios
+    from ._methods.evaluate import evaluate as evaluate
+    from ._methods.recourse import recourse as recourse
+    from ._methods.solve import solve as solve
+    from ._partitions.inspection import adapted_partition as adapted_partition
+    from ._partitions.inspection import normal_fan as normal_fan
+    from ._proofs import prove as prove
+    from ._proofs import verify as verify
+else:
+    __getattr__ = _lazy_exports(__name__, _HOMES)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -5,6 +5,7 @@ from ..core.result import Status
 from ..core.tracker import Stop
 from ..core.types import Floats
 from .master import Master, Part
+from .merging import merge_cells
 from .rays import RaySearch
 from .run import Infeasible, Run, stalled
 
@@ -27,8 +28,10 @@ def solve_by_refinement(run: Run) -> Stop:
             outcome = master.solve()
         if outcome == Outcome.INFEASIBLE:
             raise Infeasible
-        gap, cuts = run.tracker.gap, len(run.feasibility_cuts)
+        gap, lower, cuts = run.tracker.gap, run.lower, len(run.feasibility_cuts)
         run.offer_lower(master.bound())
+        if run.lower > lower + 1e-9 * abs(run.lower):  # merging without progress could cycle
+            merge_cells(run, master)
         cells = _refine_at(run, master.x)
         run.record(master.x, cells)
         if last == (cells, master.x.tolist()):

@@ -14,6 +14,7 @@ from .errors import (
     VerificationError,
 )
 from .expressions import Constraint, Expression
+from .proof import Proof
 from .report import Claim, Report, Verdict
 from .result import Bracket, Guarantee, Iteration, Result, Status
 from .variables import discrete, from_scipy, multivariate_normal, normal, scenarios, uniform, uniform_polytope
@@ -32,6 +33,7 @@ __all__ = [
     "InputWarning",
     "Iteration",
     "MissingExtraError",
+    "Proof",
     "Report",
     "Result",
     "SizeError",
