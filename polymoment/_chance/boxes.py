@@ -80,14 +80,14 @@ class Frontier:
         active = contract(self._limits, self._offsets[:count], low, high, cuts)
         return None if active < 0 else Region(low, high, cuts[:active])
 
-    def split(self, box: Box, region: Region, influence: Floats) -> bool:
+    def split(self, box: Box, region: Region, influence: Floats, excess: float) -> bool:
         """Cut a box through the middle of a region inside it. False if it is too small for that."""
         widths = region.high - region.low
         relative = np.where(widths > self._smallest, widths / self._range, 0.0)
         if not relative.any():
             return False
-        # Width counts a little, since constraints and curvature also gain from a smaller box.
-        scores = influence / (influence.max() + 1e-300) + 0.1 * relative / relative.max()
+        # Width decides where the influences do not explain the `excess` of probability in the bound.
+        scores = influence + 0.1 * max(influence.max(), excess, 1e-300) * relative / relative.max()
         i = int(np.argmax(np.where(relative > 0, scores, -1.0)))
         left, right = box.high.copy(), box.low.copy()
         left[i] = right[i] = region.low[i] + 0.5 * widths[i]

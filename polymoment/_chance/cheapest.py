@@ -73,8 +73,7 @@ class Cheapest(Search):
     def _begin(self, starts: Sequence[Floats]) -> None:
         for start in starts:
             self._try(self.local.nearest_feasible(start), self._proof_work())
-        safest = self.local.best_decision(starts)
-        if safest is not None:
+        for safest in self.local.best_decisions(starts)[-1:]:
             self._try(safest, 10 * self._proof_work())
             self._improve(safest)
 
@@ -138,7 +137,7 @@ class Cheapest(Search):
             return
         # A bracket that stays undecided is refined now and then, whatever its midpoint says.
         finer = box._replace(level=box.level + int(undecided and box.age % 4 == 0))
-        if not frontier.split(finer, region, estimate.influence):
+        if not frontier.split(finer, region, estimate.influence, estimate.upper - self._floor):
             self._try(self.local.nearest_feasible(region.low), self._proof_work())
             if undecided:
                 frontier.push(box.bound, box.low, box.high, box.level + 1)

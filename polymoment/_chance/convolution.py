@@ -71,14 +71,16 @@ class Convolution:
         parts, length = len(self._part_axes), 2 ** (_COARSEST + min(level, self.finest))
         cells = min(length // 4, 1 << max(int(3e8 / (parts * self._cell_work)).bit_length() - 1, 0))
         budget.spend(5 * CALL_WORK + parts * (cells * self._cell_work + 40 * length))
-        ranges = np.zeros((parts, 3, cells))
-        _part_ranges(self._plan, self._part_axes, self._owner, self._axes, low, high, cuts, ranges, influence)
+        ranges, swings = np.zeros((parts, 3, cells)), np.zeros(len(low))
+        _part_ranges(self._plan, self._part_axes, self._owner, self._axes, low, high, cuts, ranges, swings)
         if parts >= length // 2 or not np.abs(ranges).max() < 1e290:
             return 0.0, 1.0
         histograms, allowed = np.zeros((2, parts, length)), np.zeros(2, dtype=np.int64)
-        certain = _histograms(ranges, histograms, allowed)
+        certain, width = _histograms(ranges, histograms, allowed)
         total = fft.irfft(fft.rfft(histograms).prod(axis=1), length)
         lower, upper = (float(total[side, : allowed[side] + 1].sum()) for side in range(2))
+        near_edge = total[1, max(allowed[1] + 1 - parts, 0) : allowed[1] + 1]
+        influence += np.minimum(swings * (float(near_edge.sum()) / parts), width) / width
         return max(lower - FFT_ERROR, 0.0), min(upper + certain + FFT_ERROR, 1.0)
 
 
@@ -92,7 +94,7 @@ def _part_ranges(
     high: Floats,
     cuts: Floats,
     ranges: Floats,
-    influence: Floats,
+    swings: Floats,
 ) -> None:
     """For each part and cell of its law: the mass, and two bounds on the part's maximum over the box."""
     n, m = len(low), len(axes.axis)
@@ -132,7 +134,7 @@ def _part_ranges(
                 ranges[part, 0, c] = mass
                 ranges[part, 1, c], ranges[part, 2, c] = least - spread + shift, most + spread + shift
                 for i in range(n):
-                    influence[i] += mass * model[BLAME, i]
+                    swings[i] += mass * model[BLAME, i]
         if sweep == 0:
             for i in range(n):
                 bias[i] = -average[SLOPE, i]
@@ -142,16 +144,16 @@ def _part_ranges(
 
 
 @kernel
-def _histograms(ranges: Floats, histograms: Floats, allowed: Ints) -> float:
+def _histograms(ranges: Floats, histograms: Floats, allowed: Ints) -> tuple[float, float]:
     """Bin how far each part falls short of its top; the event is that the bins add up to `allowed`.
 
     Side 0 rounds against the event and side 1 in its favour. A far tail is moved to the nearest
     bin where that is safe; otherwise it is dropped (side 0) or counted as a hit, whose
-    mass is returned (side 1).
+    mass is returned with the width of a bin (side 1).
     """
     parts, cells, length = ranges.shape[0], ranges.shape[2], histograms.shape[2]
     tops, spans = np.empty(parts), np.empty(parts)
-    certain = 0.0
+    certain = width = 0.0
     for side in range(2):
         room = size = 0.0
         for part in range(parts):
@@ -178,4 +180,4 @@ def _histograms(ranges: Floats, histograms: Floats, allowed: Ints) -> float:
                     certain += mass
                 elif side == 1 and shortfall <= room:
                     histograms[1, part, int(min(shortfall, reach) / width)] += mass
-    return certain
+    return certain, width

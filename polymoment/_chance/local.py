@@ -19,7 +19,6 @@ from polymoment._chance.model import (
     value_and_gradient,
 )
 from polymoment._relaxation import Polynomial
-from polymoment._relaxation.exponents import evaluate_monomials
 from polymoment._relaxation.local import LocalProblem, Values, descend, restore
 
 _Function = Callable[[Floats], tuple[float, Floats]]
@@ -62,9 +61,13 @@ class LocalSearch:
         for p in polynomials:
             exponents, group = np.unique(p.exponents[:, : model.size], axis=0, return_inverse=True)
             weights = np.zeros((len(exponents), self._count))
-            values = evaluate_monomials(p.exponents[:, model.size :], points).T
-            for row, coefficient, value in zip(group.ravel(), p.coefficients, values, strict=True):
-                weights[row] += coefficient * value
+            for row, coefficient, powers in zip(
+                group.ravel(), p.coefficients, p.exponents[:, model.size :], strict=True
+            ):
+                weights[row] += coefficient * math.prod(
+                    points[:, v] ** int(powers[v]) for v in np.flatnonzero(powers)
+                )
+            budget.spend(self._count * len(p.coefficients))
             self._sampled.append((exponents, weights))
         self._point_work = 40 + sum(8 + len(exponents) for exponents, _ in self._sampled)
 
@@ -102,8 +105,11 @@ class LocalSearch:
     def score(self, x: Floats) -> float:
         return self.smoothed(x)(x)[0]
 
-    def best_decision(self, starts: Iterable[Floats]) -> Floats | None:
-        """The most probable feasible decision found from these starts and from some of its own."""
+    def best_decisions(self, starts: Iterable[Floats]) -> list[Floats]:
+        """The most probable decision found from these starts and some of its own, in two versions.
+
+        Wide smoothing averages out more of the sample's noise; sharp smoothing is truer at a kink.
+        """
         model = self._model
         centre = model.low + 0.5 * (model.high - model.low)
         spread = model.low + (model.high - model.low) * spread_points(64, model.size, self._rng)
@@ -112,7 +118,16 @@ class LocalSearch:
         ends = [self._climb(x, width, _COARSE_POINTS) for x in [*starts, centre] for width in (0.3, 0.05)]
         ends += [self._climb(x, 0.1, _COARSE_POINTS) for x in ranked[:3]]
         found = [x for x in ends if x is not None]
-        return self.improved(max(found, key=self.score)) if found else None
+        if not found:
+            return []
+        best = max(found, key=self.score)
+        # A handful of hits says more about the sample than about the law; then only a broad view helps.
+        rare = self.score(best) < math.log(4 / self._count)
+        return [
+            x
+            for width in (3.0 if rare else 0.15, _SHARP)
+            if (x := self._climb(best, width, _POINTS)) is not None
+        ]
 
     def improved(self, x: Floats) -> Floats | None:
         nearer = self._climb(x, 0.1, _COARSE_POINTS)

@@ -29,6 +29,7 @@ class Plan(NamedTuple):
     starts: Ints  # per polynomial, and one past the end: first term, first step
     terms: Ints
     coefficients: Floats
+    depths: Ints  # per polynomial: half the most roundings that a coefficient meets in the shift
     steps: Ints  # coefficient[target] += centre[variable] * coefficient[source]
 
 
@@ -55,6 +56,9 @@ def make_plan(polynomials: Sequence[Polynomial], decisions: int) -> Plan:
         np.array(starts, dtype=np.int64),
         np.array(terms, dtype=np.int64).reshape(-1, 5),
         np.array(coefficients, dtype=np.float64),
+        np.array(
+            [p.exponents.max(axis=0, initial=0).sum() + len(p.used) for p in polynomials], dtype=np.int64
+        ),
         np.array(steps, dtype=np.int64).reshape(-1, 3),
     )
 

@@ -52,6 +52,7 @@ class Search(ABC):
         tracker, frontier = self.tracker, self.frontier
         if not frontier.boxes or frontier.contracted(frontier.boxes[0]) is None:
             return Stop(Status.INFEASIBLE, INFEASIBLE_CONSTRAINTS)
+        tracker.offer_lower(frontier.bound)
         self._begin(starts)
         begun, probing = self.budget.spent, 0.0
         recorded_gap, recorded_work = math.inf, -math.inf
@@ -99,14 +100,22 @@ class MostProbable(Search):
         self._best: Estimate | None = None
         self._brackets: Iterator[Estimate] = iter(())
         self._best_level, self._last_proof_work = 0, 0.0
+        self._rivals: list[Floats] = []
+        self._compared_at = 0
 
     def _begin(self, starts: Sequence[Floats]) -> None:
         if (region := self.frontier.contracted(self.frontier.boxes[0])) is not None:
             self.tracker.offer_lower(-self.probability.over(*region, 0).upper)
-        best = self.local.best_decision(starts)
-        for x in [best, *(self.local.nearest_feasible(start) for start in starts)]:
-            if x is not None:
-                self._try(x, self._proof_work())
+        found = [*self.local.best_decisions(starts), *map(self.local.nearest_feasible, starts)]
+        self._rivals = [x for x in found if x is not None]
+        self._compare_rivals(self._proof_work())
+
+    def _compare_rivals(self, work: float) -> None:
+        """Decisions too close to rank get another turn whenever the best one's bracket has narrowed."""
+        for x in self._rivals:
+            if self.tracker.x is None or not (x == self.tracker.x).all():
+                self._try(x, work)
+        self._compared_at = self._best_level
 
     def _try(self, x: Floats, work: float) -> None:
         """Narrow the bracket at x until it is beaten, is narrow enough, or has cost this much."""
@@ -145,6 +154,8 @@ class MostProbable(Search):
             self._narrow()
 
     def _probe(self, x: Floats, thorough: bool) -> None:
+        if self._best_level > self._compared_at + 1:
+            self._compare_rivals(self._last_proof_work)
         incumbent = self.tracker.x
         better = self.local.improved(x) if thorough else None
         if better is not None and (
@@ -166,10 +177,10 @@ class MostProbable(Search):
         unresolved = estimate.final and excess <= 1.1 * estimate.gap  # the laws' trees end here
         if tracker.x is not None and (excess <= tracker.allowed_gap or unresolved):
             frontier.close(bound)
-        elif not estimate.final and estimate.gap > _REFINE_SHARE * excess:
-            frontier.push(bound, region.low, region.high, box.level + 1)
+        elif _worth_refining(estimate, excess, box.tries):
+            frontier.push(bound, region.low, region.high, box.level + 1, box.tries + 1)
         elif not frontier.split(
-            Box(bound, 0, region.low, region.high, box.level), region, estimate.influence
+            Box(bound, 0, region.low, region.high, box.level), region, estimate.influence, excess
         ):
             if not estimate.final:
                 frontier.push(bound, region.low, region.high, box.level + 1)
@@ -177,3 +188,9 @@ class MostProbable(Search):
             self._look_into(box, plainly=True)
             self._sharpen(0.0, math.inf)
             frontier.close(bound)
+
+
+def _worth_refining(estimate: Estimate, excess: float, tries: int) -> bool:
+    """Terms that mix decisions and random variables also shrink with the box, often at less cost."""
+    mostly_cells = not estimate.final and estimate.gap > _REFINE_SHARE * excess
+    return mostly_cells and (tries < 4 or float(estimate.influence.sum()) < estimate.gap)

@@ -1,8 +1,9 @@
 """Compiled first-order Taylor models on a box, rounded outward.
 
 A box is `centre + radius * t` with every t in [-1, 1]. Arithmetic rounds to nearest; each model is
-then widened by a bound on all its rounding errors: the number of operations, times twice the unit
-roundoff, times the value of the polynomial with every coefficient and coordinate made positive.
+then widened by a bound on all its rounding errors. Those of the shift to the centre are relative to
+the polynomial with every coefficient and coordinate made positive, and all later ones to the sum of
+the sizes of its coefficients in t.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from polymoment._chance.plan import (
     DECISION_SQUARE,
     EVEN,
     FIRST,
-    HIGHER_DECISION,
+    HIGHER_RANDOM,
     KIND,
     LAST,
     LINEAR,
@@ -37,7 +38,7 @@ TAYLOR, SCALE, REACH, SCRATCH_ROWS = range(4)
 @kernel
 def expand(plan: Plan, j: int, centre: Floats, radius: Floats, scratch: Floats) -> float:
     """Write polynomial j's coefficients in t to `scratch[TAYLOR]`; return the rounding bound."""
-    starts, terms, coefficients, steps = plan
+    starts, terms, coefficients, depths, steps = plan
     first, end = starts[j, 0], starts[j + 1, 0]
     scratch[TAYLOR, first] = coefficients[first]
     scratch[SCALE, first] = scratch[REACH, first] = 1.0
@@ -50,10 +51,12 @@ def expand(plan: Plan, j: int, centre: Floats, radius: Floats, scratch: Floats) 
         magnitude += abs(coefficients[k]) * scratch[REACH, k]
     for s in range(starts[j, 1], starts[j + 1, 1]):
         scratch[TAYLOR, steps[s, 0]] += centre[steps[s, 2]] * scratch[TAYLOR, steps[s, 1]]
+    total = abs(scratch[TAYLOR, first])
     for k in range(first + 1, end):
         scratch[TAYLOR, k] *= scratch[SCALE, k]
-    operations = 3 * (starts[j + 1, 1] - starts[j, 1]) + 4 * (end - first) + len(centre) + 16
-    return float(operations * EPSILON * magnitude + TINY)
+        total += abs(scratch[TAYLOR, k])
+    later_operations = 4 * (end - first + len(centre)) + depths[j] + 32
+    return float(EPSILON * ((depths[j] + 1) * magnitude + later_operations * total) + TINY)
 
 
 @kernel
@@ -62,7 +65,7 @@ def exact_sign(plan: Plan, j: int, centre: Floats, radius: Floats, scratch: Floa
 
     This decides ties, such as an atom that lies on the boundary of the event.
     """
-    starts, terms, coefficients, steps = plan
+    starts, terms, coefficients, _, steps = plan
     first, end = starts[j, 0], starts[j + 1, 0]
     for k in range(first, end):
         scratch[TAYLOR, k] = coefficients[k]
@@ -150,12 +153,14 @@ def envelope(
         else:
             most = 0.0 if terms[k, EVEN] and value < 0.0 else abs(value)
             least = 0.0 if terms[k, EVEN] and value > 0.0 else -abs(value)
+            # Only a term in the decisions alone is sure to stay however fine the cells get.
+            kept = least if kind == HIGHER_RANDOM else most if terms[k, LAST] < decisions else 0.0
+            low += kept
             high += most
-            low += most if kind == HIGHER_DECISION else least
             factor = k
             while factor != first:
-                if kind != HIGHER_DECISION or terms[factor, LAST] < decisions:
-                    model[BLAME, terms[factor, LAST]] += 0.5 * (most - least)
+                v = terms[factor, LAST]
+                model[BLAME, v] += 0.5 * (most - (least if v < decisions else kept))
                 factor = terms[factor, PARENT]
     for i in range(decisions):
         model[SLOPE, i] += bias[i]

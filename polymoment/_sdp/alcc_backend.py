@@ -27,6 +27,7 @@ DEFAULT_ITERATIONS = 10_000  # gradient steps in all
 # The paper leaves c and alpha_0 open. The latter is set through the steps that it allows a round.
 _EXPONENT = 1.1  # 1 + c
 _FIRST_STEPS = 1.0  # B * sqrt(2 * nu_0 * L / alpha_0)
+_PENALTY_ROWS = 1000.0  # nu_0 times the number of rows: as in the paper, larger programs start gently
 _RAY_TOLERANCE = 1e-5
 _STEPS_BETWEEN_RAY_TESTS = 200
 
@@ -35,7 +36,7 @@ _STEPS_BETWEEN_RAY_TESTS = 200
 class _Parameters:
     """The keys of `Settings.options`, with the paper's symbols."""
 
-    penalty: float = 10.0  # nu_0
+    penalty: float  # nu_0
     growth: float = 1.5  # beta
     radius: float = math.inf  # the box Delta is |y| <= radius
 
@@ -59,7 +60,7 @@ def solve(sdp: Sdp, settings: Settings, start: SdpSolution | None) -> SdpSolutio
 class _Alcc:
     def __init__(self, sdp: Sdp, settings: Settings, start: SdpSolution | None) -> None:
         self._deadline = time.monotonic() + settings.time_limit
-        self._parameters = _Parameters(**settings.options)
+        self._parameters = _Parameters(**{"penalty": _PENALTY_ROWS / len(sdp.b), **settings.options})
         self._tolerance = settings.tolerance or DEFAULT_TOLERANCE
         self._most_steps = settings.max_iterations or DEFAULT_ITERATIONS
         # The columns of a moment matrix are orthogonal, so unit columns nearly whiten the program.
