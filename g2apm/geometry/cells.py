@@ -14,6 +14,7 @@ from . import cutting, volume
 from .primitives import Bits
 
 MAX_CELL_VERTICES = 60_000  # one cut of a larger cell would not end within about a second
+SNAP = 2e-13  # a vertex this near to a plane is on it; coordinates are of order one
 _BATCH_VERTICES = 20_000
 
 
@@ -67,7 +68,7 @@ class Cells(NamedTuple):
 
     def clip(self, halfspaces: Floats) -> Cells:
         """The part of the first cell where b + a @ z >= 0 for every row (b, a): one cell, or none."""
-        return self._clipped(cutting.clip, halfspaces)
+        return self._clipped(cutting.clip, halfspaces, SNAP)
 
     def clip_precisely(self, halfspaces: Floats) -> Cells:
         """As `clip`, for a cube. Slower, and sure of the cell's faces however near its planes are."""
@@ -75,10 +76,12 @@ class Cells(NamedTuple):
 
         return self._clipped(clip_precisely, halfspaces)
 
-    def _clipped(self, clipper: Callable[..., tuple[Floats, Bits, Floats]], halfspaces: Floats) -> Cells:
+    def _clipped(
+        self, clipper: Callable[..., tuple[Floats, Bits, Floats]], halfspaces: Floats, *snap: float
+    ) -> Cells:
         cell = self.corners(0), self.incidence[: self.vertex_start[1]], self.facets(0)
         vertices, incidence, planes = clipper(
-            *cell, np.array(halfspaces, dtype=float, order="C"), MAX_CELL_VERTICES
+            *cell, np.array(halfspaces, dtype=float, order="C"), MAX_CELL_VERTICES, *snap
         )
         _check_size(len(vertices), vertices.shape[1])
         if not len(planes):
@@ -87,14 +90,16 @@ class Cells(NamedTuple):
             return _one_cell(vertices, incidence, planes)
         return Cells(vertices, incidence[:0], np.zeros(1, np.int64), planes[:0], np.zeros(1, np.int64))
 
-    def split(self, pieces: Floats) -> Iterator[Regions]:
+    def split(self, pieces: Floats, snap: float = SNAP) -> Iterator[Regions]:
         """Cut each cell into the regions of the maximum of distinct affine pieces, one per row (b, a).
 
         The regions come in batches of bounded work, so that a caller can stop or discard them.
         """
         pair, count = 0, self.size
         while pair < count * len(pieces):
-            *arrays, pairs, pair = cutting.split(*self, pieces, pair, _BATCH_VERTICES, MAX_CELL_VERTICES)
+            *arrays, pairs, pair = cutting.split(
+                *self, pieces, pair, _BATCH_VERTICES, MAX_CELL_VERTICES, snap
+            )
             if pair < 0:
                 raise BrokenCellError
             cells = Cells(*arrays)  # type: ignore[arg-type]

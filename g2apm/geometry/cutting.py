@@ -12,8 +12,6 @@ from ..core.jit import kernel
 from ..core.types import Floats, Ints
 from .primitives import ALL, ONE, ZERO, Bits, bit, count_bits, increasing_order, lowest_bit
 
-SNAP = 2e-13  # a vertex this near to a plane is on it; coordinates are of order one
-
 
 @kernel
 def crossing_edges(incidence: Bits, heights: Floats, dimension: int) -> list[int]:
@@ -150,11 +148,11 @@ def keep_facets(incidence: Bits, planes: Floats, count: int) -> tuple[Bits, Floa
 
 @kernel
 def clip(
-    vertices: Floats, incidence: Bits, planes: Floats, cuts: Floats, limit: int
+    vertices: Floats, incidence: Bits, planes: Floats, cuts: Floats, limit: int, snap: float
 ) -> tuple[Floats, Bits, Floats]:
     """Intersect one cell with half-spaces; a result with no volume has no vertices.
 
-    A vertex within SNAP of a plane counts as on it. The work stops as soon as the cell
+    A vertex within ``snap`` of a plane counts as on it. The work stops as soon as the cell
     has more than ``limit`` vertices, which the caller must check. A cell that rounding broke
     comes back with no planes.
     """
@@ -183,7 +181,7 @@ def clip(
                 for v in range(count):
                     heights[v] += slope * coordinates[i, v]
         norm = math.sqrt(norm)
-        margin = SNAP * norm
+        margin = snap * norm
         below = above = 0
         for v in range(count):
             below += heights[v] < -margin
@@ -244,6 +242,7 @@ def split(
     first: int,
     budget: int,
     limit: int,
+    snap: float,
 ) -> tuple[Floats, Bits, Ints, Floats, Ints, Ints, int]:
     """Cut every cell into the regions where each of some distinct affine pieces is largest.
 
@@ -262,7 +261,7 @@ def split(
             cuts = rivals(pieces, pair // cells)
         start, stop = vertex_start[cell], vertex_start[cell + 1]
         own_planes = planes[plane_start[cell] : plane_start[cell + 1]]
-        region = clip(vertices[start:stop], incidence[start:stop], own_planes, cuts, limit)
+        region = clip(vertices[start:stop], incidence[start:stop], own_planes, cuts, limit, snap)
         if region[2].shape[0] == 0:
             pair = -1
             break

@@ -14,8 +14,7 @@ from ..core.laws import Normal, Uniform
 from ..core.polytope_law import UniformPolytope
 from ..core.space import RandomSpace
 from ..core.types import Floats, Ints
-from .cells import BrokenCellError, Cells, CellSizeError, Regions, concatenate, cube
-from .cutting import SNAP
+from .cells import SNAP, BrokenCellError, Cells, CellSizeError, Regions, concatenate, cube
 
 MAX_NORMAL_FORMS = 3
 MAX_PARTITION_BYTES = 300_000_000
@@ -26,7 +25,10 @@ NORMAL_RADIUS = 9.0
 NORMAL_TAIL = 3e-18
 
 # Vertices that are very near to a plane can be sorted in a way that fits no polytope. The integrals
-# then miss their known total by more than this, and the cells are cut again in higher precision.
+# then miss their known total by more than this, and the cells are cut again: with a wider snap,
+# which absorbs the rounding of planes that should meet in a face, and at last in higher precision.
+_SNAPS = (SNAP, 1e-11, 3e-10)
+_QUICK_WHEN_PRECISE = 4  # dimensions; in more, resolving that rounding multiplies the vertices
 _AIMED_DEFECT = 5e-13
 _WORST_DEFECT = 1e-8
 _ROUNDING = 2e-16
@@ -40,11 +42,7 @@ class Partition(NamedTuple):
     parent: Ints
     piece: Ints
     defect: float
-
-    @property
-    def blur(self) -> float:
-        """How far, relative to its size, a cell's piece may fall short of the largest one there."""
-        return SNAP
+    blur: float = SNAP  # how far, relative to its size, a cell's piece may fall short of the largest one
 
 
 @dataclass(frozen=True)
@@ -84,10 +82,11 @@ class Domain:
         `pause` is called a few times a second, and may raise to stop the work.
         """
         within = within or self.whole
-        with suppress(BrokenCellError):
-            found = self._collect(within.cells.split(pieces), pause)
-            if found.defect <= _AIMED_DEFECT + within.defect:
-                return found
+        for snap in _SNAPS if pieces.shape[1] - 1 > _QUICK_WHEN_PRECISE else _SNAPS[:1]:
+            with suppress(BrokenCellError):
+                found = self._collect(within.cells.split(pieces, snap), pause)
+                if found.defect <= _AIMED_DEFECT + within.defect:
+                    return found._replace(blur=snap)
         found = self._collect(within.cells.split_precisely(pieces, self.radius), pause)
         if not found.defect <= _WORST_DEFECT:
             raise SolverError("The probabilities of a partition's cells do not add up to one.")

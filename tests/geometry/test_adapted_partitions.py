@@ -15,6 +15,7 @@ from g2apm._partitions.gaussian import GaussianOracle
 from g2apm._partitions.oracle import Resources
 from g2apm._partitions.uniform import UniformOracle
 from g2apm.core.tracker import Clock, Stop
+from g2apm.geometry.cells import Cells
 
 Y_BOUNDS = [(0, None), (0, None), (0, 2), (-1, 1), (1, 3), (0.5, 0.5)]
 LAWS = {
@@ -260,6 +261,19 @@ def test_idle_duals_are_forgotten_and_too_many_stop_the_work(monkeypatch):
     with pytest.raises(Stop) as stop:
         oracle_for(examples.capacity(3), UniformOracle)[1].evaluate(decisions[0] / form.scaling.x, 0.0)
     assert stop.value.status == "size_limit"
+
+
+def test_dense_recourse_whose_duals_are_rounded(monkeypatch):
+    """Many planes meet in the same faces but for rounding; resolving it all would take minutes."""
+    monkeypatch.delattr(Cells, "split_precisely")
+    rng = np.random.default_rng(0)
+    q, W = np.append(rng.uniform(2, 4, 8), np.full(8, 6)), np.hstack((rng.random((8, 8)), np.eye(8)))
+    demands = [uniform(0, 4) for _ in range(8)]
+    problem = TwoStageLP(c=np.ones(8), q=q, W=W, T=np.eye(8), h=demands, second_sense=">=")
+    cells = adapted_partition(problem, np.zeros(8))
+    assert sum(cell.probability * cell.mean for cell in cells) == pytest.approx(np.full(8, 2), abs=1e-12)
+    for cell in cells[::10]:
+        assert cell.cost == pytest.approx(linprog(q, -W, -cell.mean).fun, rel=1e-9)
 
 
 def test_time_limit_stops_an_evaluation():
