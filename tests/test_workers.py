@@ -3,8 +3,10 @@ import subprocess
 import sys
 from functools import partial
 
+import numpy as np
 import pytest
 
+import g2apm
 from g2apm.core import Error
 from g2apm.core.workers import open_workers
 
@@ -87,6 +89,22 @@ def test_a_cluster_keeps_shards_on_their_workers_and_rebuilds_a_lost_one(dask_cl
         with pytest.raises(Error, match="no worker"):
             shards.call(tally, 1)
     assert dask_client.status == "running"
+
+
+def test_a_solve_on_a_cluster_survives_the_loss_of_a_worker(dask_client):
+    demands = g2apm.scenarios(np.random.default_rng(0).uniform(0, 4, (5000, 3)))
+    problem, doomed = g2apm.examples.lands(demands), dask_client.cluster.workers[0]
+
+    def lose_a_worker(record):
+        if record.iteration == 2:
+            assert doomed.state.executed_count > 0
+            dask_client.sync(doomed.close)
+
+    alone = g2apm.solve(problem, rtol=1e-9)
+    spread = g2apm.solve(problem, rtol=1e-9, workers=dask_client, callback=lose_a_worker)
+    assert len(dask_client.nthreads()) == 1
+    assert spread.status == "optimal"
+    assert spread.objective == pytest.approx(alone.objective, rel=1e-9)
 
 
 @pytest.fixture

@@ -36,7 +36,7 @@ class Guess:
 def coarse_guess(run: Run, scenarios: int, work: int, solve: Callable[[Run], Stop]) -> Guess | None:
     """Solve a sample loosely. Its feasibility cuts pass to the run, since its scenarios can occur."""
     size = min(scenarios // _SHRINK, _SIZES[1])
-    if size < _SIZES[0] or work < _LEAST_WORK:
+    if size < _SIZES[0] or work < _LEAST_WORK * (1 + len(run.oracles) // 10):
         return None
     form = run.form.on_table(stratified_sample(run.data.space, size, np.random.default_rng(0)))
     options = LinearOptions(method="lshaped", rtol=_RTOL, max_iterations=_ITERATIONS)

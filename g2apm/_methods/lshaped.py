@@ -27,6 +27,7 @@ MAX_ITERATIONS = 20_000  # unless the user sets a limit of time or iterations
 _COPIED_NONZEROS = 20_000  # a block's coarsest partition joins the master if it is one cell or this small
 _SMOOTH_DIMENSION = 6  # from here on, quasi-Newton steps pay for themselves
 _GLOBAL_EVERY = 10
+_SCREENED_WORK = 200_000  # for each block; a smaller pass costs little more than a cheap one
 _BUNDLE_STEPS = 300
 _BUNDLE_GLOBAL_EVERY = 30
 _BUNDLE_INFEASIBLE_STEPS = 20  # the master's copy of the recourse finds the feasible set sooner
@@ -45,7 +46,8 @@ class LShaped:
         finite = [oracle for oracle in run.oracles if isinstance(oracle, FiniteOracle)]
         self._finite = finite if len(finite) == len(run.oracles) else []
         self._work = sum(oracle.work for oracle in self._finite)
-        self._screens = 2 * sum(oracle.work for oracle in self._finite if oracle.has_grid) > self._work
+        gridded = sum(oracle.work for oracle in self._finite if oracle.has_grid)
+        self._screens = gridded > max(self._work / 2, _SCREENED_WORK * len(run.oracles))
         self._guess: Guess | None = None
         self._patience = patience_with_cuts(run) if self._finite else math.inf
 

@@ -22,6 +22,14 @@ from ..core.types import Floats, Ints
 _NEGLIGIBLE_SLOPE = 1e-12  # what is left of a scaled slope after cancellation
 _FEW_CUTS = 1000
 _IDLE_SOLVES = 10
+# A master of cuts is solved many times over, and HiGHS's searches in sub-problems never repay their cost.
+_PLAIN_BRANCHING = {
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_pscost_minreliable": 1,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,6 +149,9 @@ class Master:
         return duals / (self._weight * part.cells.probabilities[:, None])
 
     def require_integers(self) -> None:
+        if self.data.integer.any() and len(self._last_used):
+            self._keep_cuts_used_within(_IDLE_SOLVES // 3)
+            self.program.set_options(**_PLAIN_BRANCHING)
         self._integral = bool(self.data.integer.any())
         self.program.set_integer(self.data.integer)
 
@@ -178,18 +189,25 @@ class Master:
         lower, upper = self.data.x_lower, self.data.x_upper
         if box is not None:
             lower, upper = np.maximum(lower, box[0]), np.minimum(upper, box[1])
-        if box is not None or self._boxed:
+        boxed = box is not None and bool(
+            (lower > self.data.x_lower).any() or (upper < self.data.x_upper).any()
+        )
+        if boxed or self._boxed:
             self.program.set_bounds(lower, upper)
-        self._boxed, self._solution = box is not None, None
+        self._boxed, self._solution = boxed, None
         return self.program.solve()
 
     def drop_idle_cuts(self) -> None:
         """Once the cuts are many, drop those that no recent solution has priced."""
         cuts = int(np.isfinite(self._last_used).sum())
-        if self._integral or cuts <= max(_FEW_CUTS, 3 * (self.n + sum(part.groups for part in self.parts))):
-            return
+        if not self._integral and cuts > max(
+            _FEW_CUTS, 3 * (self.n + sum(part.groups for part in self.parts))
+        ):
+            self._keep_cuts_used_within(_IDLE_SOLVES)
+
+    def _keep_cuts_used_within(self, solves: int) -> None:
         kept = np.ones(len(self.program.rhs), dtype=bool)
-        kept[: len(self._last_used)] = self._last_used > self._solves - _IDLE_SOLVES
+        kept[: len(self._last_used)] = self._last_used > self._solves - solves
         if not kept.all():
             self.program.keep_rows(kept)
             self._last_used, self._solution = self._last_used[kept[: len(self._last_used)]], None
