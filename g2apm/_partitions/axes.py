@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._model.affine import sum_by
 from ..core.laws import Discrete, Finite, Law, Marginal, Normal, ScalarNormal
 from ..core.space import RandomSpace
 from ..core.types import Floats, Ints
@@ -47,7 +48,7 @@ class Bins(NamedTuple):
         if not merged:
             return ends, shares
         ends, place = np.unique(ends, return_inverse=True)
-        return ends, np.bincount(place, shares).astype(float)
+        return ends, sum_by(place, shares, 0)
 
 
 class Scalar:
@@ -60,7 +61,8 @@ class Scalar:
         self.error = float(getattr(law, "error", 0.0))  # of a partial mean that comes from quadrature
         self.support = np.concatenate(law.support)
         self.unbounded = np.isinf(self.support)
-        self.low, self.high = self.bulk(_CLIPPED_MASS) if self.unbounded.any() else self.support
+        ends = self.bulk(_CLIPPED_MASS) if self.unbounded.any() else self.support
+        self.low, self.high = float(ends[0]), float(ends[1])
         self.excess = np.where(self.unbounded, self.excess_outside(self.low, self.high), 0.0)
         self._bins: dict[int, Bins] = {}
 
@@ -81,7 +83,7 @@ class Scalar:
         """E[(low - X)+] and E[(X - high)+]."""
         ends = np.array([low, high])
         shortfall = ends * self.law.cdf(ends) - self.law.partial_mean(ends)
-        return np.maximum(shortfall + np.array([0.0, self.mean - high]), 0.0)
+        return np.asarray(np.maximum(shortfall + np.array([0.0, self.mean - high]), 0.0))
 
     def split(self, cuts: Floats) -> tuple[Floats, Floats]:
         """The probability, and E[X; interval], of each interval that increasing cuts make of the whole line."""
@@ -106,8 +108,8 @@ class Scalar:
         return self._bins[count]
 
     def _edges(self, count: int) -> Floats:
-        ends = np.arcsinh((np.array([self.low, self.high]) - self.mean) / self.spread)
-        edges = self.mean + self.spread * np.sinh(np.linspace(*ends, min(count, 16) + 1))
+        first, last = np.arcsinh((np.array([self.low, self.high]) - self.mean) / self.spread)
+        edges: Floats = self.mean + self.spread * np.sinh(np.linspace(first, last, min(count, 16) + 1))
         edges[[0, -1]] = self.low, self.high
         masses = np.concatenate(([0.0], self.law.cdf(edges[1:-1]), [1.0]))
         while len(edges) <= count:

@@ -30,7 +30,7 @@ MAX_TABLE_ROWS = 1_000_000  # of all dependent tables together
 BINS = 8192  # on a continuous axis
 # A unit of work is a piece at a corner, or about ten nanoseconds. A time limit replaces these budgets.
 PASS_BUDGET = 300_000_000
-TOTAL_BUDGET = 3_000_000_000
+TOTAL_BUDGET = 2_000_000_000
 _WORK_PER_SECOND_OF_LIMIT = 5_000_000  # a pass may take about a twentieth of a time limit
 _WORK_BETWEEN_CHECKS = 5_000_000
 
@@ -86,7 +86,10 @@ class BoxOracle(Oracle):
 
     def evaluate(self, x: Floats, tolerance: float) -> Evaluation | list[FeasibilityCut]:
         if self._spent > self._total_budget:
-            raise Stop(Status.SIZE_LIMIT, "The default budget of boxes is spent. Give a time_limit to go on.")
+            raise Stop(
+                Status.SIZE_LIMIT,
+                "The default budget of boxes is spent. Give a time_limit, or use method 'saa'.",
+            )
         pieces = self._cover.pieces(x)
         if isinstance(pieces, list):
             return pieces

@@ -21,7 +21,7 @@ from ..geometry.skeleton import MAX_DIMENSION, skeleton
 from .bases import SlackForm
 
 MAX_CHAMBERS = 400
-MAX_VERTICES = 8_000  # of the dual polyhedra of all chambers together
+MAX_VERTICES = 3_000  # of the dual polyhedra of all chambers together; each may have a tenth of them
 _THIN = 1e-9  # a region that holds no ball of this radius, in spreads, has no probability
 
 
@@ -102,7 +102,10 @@ class SecondaryFan:
         if not normals.shape[1]:
             tight = [np.zeros(len(constants), dtype=bool)] if (constants @ at >= 0).all() else []
         else:
-            tight = [vertex.tight for vertex in skeleton(np.column_stack((constants @ at, normals))).vertices]
+            dual_set = skeleton(
+                np.column_stack((constants @ at, normals)), MAX_VERTICES // 10, self._clock.check
+            )
+            tight = [vertex.tight for vertex in dual_set.vertices]
         if not tight:
             return Chamber(np.zeros((0, len(at))), point, bounded=False)
         self._vertices += len(tight)

@@ -52,7 +52,7 @@ class _Binned:
         """`upper` is the part of each atom's probability that goes to the upper end of its bin."""
         length = int(bins.max()) + 2
         upper = np.clip(upper, 0.0, masses)
-        spread = np.bincount(bins, masses - upper, length) + np.bincount(bins + 1, upper, length)
+        spread = sum_by(bins, masses - upper, length) + sum_by(bins + 1, upper, length)
         return _Binned(start, bins, masses, sums, spread, excess)
 
 
@@ -150,7 +150,7 @@ class _Line:
                 np.sort(w * np.array(s.bulk(mass)))
                 for s, w in zip(self._terms.scalars, self._weights, strict=True)
             ]
-            return np.array(own + [(values.min(), values.max()) for values in self._values])
+            return np.array(own + [(values.min(), values.max()) for values in self._values]).reshape(-1, 2)
 
         wide, usual = ranges(max(points**-2.0 / 100, 1e-15)), ranges(0.1 / points)
         if not len(self._kinks):

@@ -45,7 +45,8 @@ class Pieces:
         """From E[(xi, 1); cell k] for cells that use one piece each, and a bound on the clipped expectation."""
         errors = np.array([scalar.error for scalar in self.terms.scalars])
         doubt = float(2 * np.abs(self.gradients @ self.terms.directions.T).max(axis=0) @ errors)
-        constant, slope = block.cut(self.duals[:, 1:].T @ moments, self.duals[:, 0] @ moments[:, -1] - doubt)
+        offset = float(self.duals[:, 0] @ moments[:, -1])
+        constant, slope = block.cut(self.duals[:, 1:].T @ moments, offset - doubt)
         upper += self.surplus + doubt
         lower = min(constant + float(slope @ x), upper)  # where the two are equal, they may cross by rounding
         return Evaluation(lower, upper, np.array([constant]), slope[None], cells)

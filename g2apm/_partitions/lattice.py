@@ -32,7 +32,7 @@ class LatticeSum:
     def at_most(self, limit: int) -> list[Floats]:
         """For each term, P(sum <= limit) given each of its values."""
         if not self._halves:
-            return [1.0 * (np.arange(len(self.masses)) <= limit)]
+            return [(np.arange(len(self.masses)) <= limit).astype(float)]
         chances = []
         for half, other in (self._halves, self._halves[::-1]):
             cdf = np.append(0.0, np.cumsum(other.masses))

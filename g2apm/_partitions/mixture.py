@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._model.affine import sum_by
 from .._model.block import Block
 from ..core.errors import UnsupportedError
 from ..core.laws import Finite
@@ -171,4 +172,4 @@ def _outcomes(factor: Factor) -> tuple[Floats, Floats]:
     """The distinct rows of the columns in use."""
     assert isinstance(factor.law, Finite)
     rows, place = np.unique(factor.law.table[:, factor.components], axis=0, return_inverse=True)
-    return rows, np.bincount(place.ravel(), factor.law.probabilities).astype(float)
+    return rows, sum_by(place.ravel(), factor.law.probabilities, 0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._model.affine import sum_by
 from .._model.block import Block
 from ..core.laws import Discrete, Marginal
 from ..core.scipy_law import LatticeLaw
@@ -72,7 +73,7 @@ class ScalarOracle(Oracle):
         kept = masses > NEGLIGIBLE
         # A sliver has no reliable mean. It joins the next cell, or the last, so that cells stay intervals.
         owner = np.minimum(np.cumsum(kept) - kept, kept.sum() - 1)
-        masses, sums = np.bincount(owner, masses), np.bincount(owner, sums)
+        masses, sums = sum_by(owner, masses, 0), sum_by(owner, sums, 0)
         edges = np.concatenate(
             (self._scalar.support[:1], self._all_cuts[np.diff(owner) > 0], self._scalar.support[1:])
         )

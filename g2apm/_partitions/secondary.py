@@ -12,7 +12,7 @@ from ..core.errors import SizeError, SolverError, UnsupportedError
 from ..core.laws import Normal
 from ..core.space import RandomSpace
 from ..core.tracker import Clock
-from ..core.types import Floats
+from ..core.types import Floats, Ints
 from ..geometry import domains
 from .axes import Terms, joint_rows
 from .chambers import Chamber, SecondaryFan
@@ -49,7 +49,7 @@ def entanglement(block: Block) -> str | None:
     return None
 
 
-def _uncorrelated(law: object, first: Floats, second: Floats) -> bool:
+def _uncorrelated(law: object, first: Ints, second: Ints) -> bool:
     if not isinstance(law, Normal):
         return False
     covariance = law.factor[first] @ law.factor[second].T
@@ -133,7 +133,7 @@ def _measures(
         point = space.mean if chambers[0].bounded else embedding[1:] @ np.append(1.0, chambers[0].point)
         return (np.ones(1), point[None]), None
     walls = [_in_own_units(chamber.walls, embedding) for chamber in chambers]
-    deciding = np.concatenate(walls)[:, 1:].any(axis=0)
+    deciding = np.abs(np.concatenate(walls)[:, 1:]).sum(axis=0) > 0
     used = np.sort(np.concatenate([f.positions for f in space.factors if deciding[f.positions].any()]))
     inner = RandomSpace(space.symbols[position] for position in used)
     walls = [rows[:, np.append(0, used + 1)] for rows in walls]

@@ -76,20 +76,23 @@ def law_from_scipy(distribution: Any) -> Law:
     if type(source.family).__name__ in ("norm_gen", "Normal", "StandardNormal"):
         std = distribution.standard_deviation() if source.is_new else distribution.std()
         return ScalarNormal(np.asarray(distribution.mean()).item(), np.asarray(std).item())
+    if source.is_a("rv_histogram"):  # empty bins at its ends must not count as possible
+        edges, filled = _bin_edges(source), np.flatnonzero(source.family._hpdf[1:-1])
+        low, high = float(edges[filled[0]]), float(edges[filled[-1] + 1])
     return ContinuousLaw(source, low, high)
+
+
+def _bin_edges(histogram: _Source) -> Floats:
+    edges, (low, high) = histogram.family._hbins, histogram.distribution.support()
+    return np.asarray(low + (edges - edges[0]) / (edges[-1] - edges[0]) * (high - low))
 
 
 def _check_kind(distribution: Any) -> None:
     kind = type(distribution)
-    if (
-        isinstance(distribution, type)
-        or getattr(distribution, "numargs", 0)
-        or kind.__name__.endswith("_gen")
-    ):
-        unfrozen = hasattr(distribution, "support") and hasattr(distribution, "cdf")
-        if unfrozen:
-            name = getattr(distribution, "name", None) or distribution.__name__
-            raise InputError(f"from_scipy: {name} is a family of laws. Give its parameters: {name}(...).")
+    unfrozen = isinstance(distribution, type) or kind.__name__.endswith("_gen")
+    if (unfrozen or getattr(distribution, "shapes", None)) and hasattr(distribution, "support"):
+        name = getattr(distribution, "name", None) or distribution.__name__
+        raise InputError(f"from_scipy: {name} is a family of laws. Give its parameters: {name}(...).")
     if kind.__module__.endswith(("_multivariate", "_kde")):
         raise InputError(
             f"from_scipy: {kind.__name__} is not a univariate distribution. Use multivariate_normal, or pass "
@@ -164,9 +167,7 @@ class ContinuousLaw(_ScipyLaw):
         reach = side * (end - self._median)
         points = self._source(inverse, _LEVELS)
         if self._source.is_a("rv_histogram"):  # its kinks are known, which spares the search for them
-            bins = self._source.family._hbins
-            stretch = (self._high - self._low) / (bins[-1] - bins[0])
-            points = np.append(points, self._low + (bins - bins[0]) * stretch)
+            points = np.append(points, _bin_edges(self._source))
         knots = side * (points - self._median)
         knots = np.unique(np.append(knots[(knots > 0) & (knots < reach)], 0.0))
         if len(knots) == 1:
@@ -196,7 +197,7 @@ class ContinuousLaw(_ScipyLaw):
         )
 
     def quantile(self, levels: Any) -> Floats:
-        return self._source("ppf", levels)
+        return np.clip(self._source("ppf", levels), self._low, self._high)
 
     def partial_mean(self, points: Any) -> Floats:
         offsets = np.asarray(points, dtype=float) - self._median
@@ -305,7 +306,7 @@ def _discrete_law(source: _Source, low: float, high: float) -> Law:
         atoms = np.asarray(source.family.xk, dtype=float) + _location(source.distribution)
         weights = np.asarray(source.family.pk, dtype=float)
     elif high - low < MAX_ATOMS:
-        atoms = low + np.arange(round(high - low) + 1)
+        atoms = low + np.arange(round(high - low) + 1, dtype=np.float64)
         weights = _atom_weights(source, atoms)
         # The extreme atoms decide what is feasible, however rare they are.
         possible = source("logpmf", atoms[[0, -1]]) > -np.inf

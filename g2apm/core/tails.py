@@ -48,7 +48,7 @@ class Tail:
             remainder, doubt = remainder * factor * edges[-1], doubt * abs(factor) * edges[-1]
         # From each point to its panel's right end.
         series = -chebyshev.chebint(series, lbnd=1, axis=0) * (right - left) / 2
-        areas = chebyshev.chebval(-1.0, series)
+        areas = np.asarray(chebyshev.chebval(-1.0, series))
         beyond = remainder + np.append(np.cumsum(areas[::-1])[::-1], 0.0)
         return TailIntegral(np.append(left, right[-1]), series, beyond, decay, error + doubt)
 

@@ -171,30 +171,34 @@ class Case:
         return best @ weights
 
 
-def _case(sources, places):
-    return lambda rng: Case(rng, sources(rng), places.split())
+def _kind(sources, places, words, error, method="auto"):
+    return lambda rng: Case(rng, sources(rng), places.split()), method, words, error
 
 
-# name: (how to make one, the method, words of the oracle's description, the quadrature's relative error)
+# Each kind names words of its oracle's description, and the relative error of the quadrature.
 KINDS = {
-    "scalar": (_case(lambda r: [any_density(r)], "T"), "auto", "exact intervals", 1e-6),
-    "counts": (_case(lambda r: [counts()], "T"), "auto", "exact intervals", 1e-10),
-    "form": (_case(lambda r: [any_density(r), flat()], "row row"), "auto", "convolution", 2e-5),
-    "form with a table": (_case(lambda r: [any_density(r), table(r, 40, 2)], "row row"), "auto", "convolution", 1e-5),
-    "form with normals": (_case(lambda r: [normal_pair(), counts()], "row row"), "auto", "convolution", 3e-4),
-    "boxes": (_case(lambda r: [any_density(r), any_density(r)], "T h"), "auto", "boxes", 2e-5),
-    "boxes with counts": (_case(lambda r: [any_density(r), counts()], "h T"), "auto", "boxes", 1e-5),
-    "boxes of normals": (_case(lambda r: [normal_pair()], "T"), "boxes", "boxes", 2e-5),
-    "boxes of atoms": (_case(lambda r: [table(r, 11) for _ in range(4)], "h T h T"), "boxes", "boxes", 1e-10),
-    "boxes with tables": (_case(lambda r: [table(r, 9, 2), table(r, 7, 3), table(r, 30)], "T h h"), "boxes", "boxes", 1e-10),
-    "few outcomes": (_case(lambda r: [any_density(r), table(r, 5, 2)], "T h"), "auto", "outcomes", 1e-6),
-    "finite q and W": (_case(lambda r: [flat(), table(r, 3), table(r, 2, 2)], "T q W"), "auto", "outcomes", 1e-6),
-    "one price": (_case(lambda r: [price(r), table(r, 8, 2)], "q T"), "auto", "secondary fan", 1e-6),
-    "price and demand": (_case(lambda r: [price(r), any_density(r)], "q T"), "auto", "secondary fan", 6e-5),
-    "uniform prices": (_case(lambda r: [flat(), flat(), table(r, 3)], "q q T"), "auto", "secondary fan", 2e-5),
-    "two prices": (_case(lambda r: [price(r), price(r), table(r, 3)], "q q T"), "auto", "secondary fan", 2e-5),
-    "price and finite W": (_case(lambda r: [price(r), table(r, 2), table(r, 4)], "q W h"), "auto", "secondary fan", 1e-6),
-}  # fmt: skip
+    "scalar": _kind(lambda r: [any_density(r)], "T", "exact intervals", 1e-6),
+    "counts": _kind(lambda r: [counts()], "T", "exact intervals", 1e-10),
+    "form": _kind(lambda r: [any_density(r), flat()], "row row", "convolution", 2e-5),
+    "form with a table": _kind(lambda r: [any_density(r), table(r, 40, 2)], "row row", "convolution", 1e-5),
+    "form with normals": _kind(lambda r: [normal_pair(), counts()], "row row", "convolution", 3e-4),
+    "boxes": _kind(lambda r: [any_density(r), any_density(r)], "T h", "boxes", 2e-5),
+    "boxes with counts": _kind(lambda r: [any_density(r), counts()], "h T", "boxes", 1e-5),
+    "boxes of normals": _kind(lambda r: [normal_pair()], "T", "boxes", 2e-5, "boxes"),
+    "boxes of atoms": _kind(lambda r: [table(r, 11) for _ in range(4)], "h T h T", "boxes", 1e-10, "boxes"),
+    "boxes with tables": _kind(
+        lambda r: [table(r, 9, 2), table(r, 7, 3), table(r, 30)], "T h h", "boxes", 1e-10, "boxes"
+    ),
+    "few outcomes": _kind(lambda r: [any_density(r), table(r, 5, 2)], "T h", "outcomes", 1e-6),
+    "finite q and W": _kind(lambda r: [flat(), table(r, 3), table(r, 2, 2)], "T q W", "outcomes", 1e-6),
+    "one price": _kind(lambda r: [price(r), table(r, 8, 2)], "q T", "secondary fan", 1e-6),
+    "price and demand": _kind(lambda r: [price(r), any_density(r)], "q T", "secondary fan", 6e-5),
+    "uniform prices": _kind(lambda r: [flat(), flat(), table(r, 3)], "q q T", "secondary fan", 2e-5),
+    "two prices": _kind(lambda r: [price(r), price(r), table(r, 3)], "q q T", "secondary fan", 2e-5),
+    "price and finite W": _kind(
+        lambda r: [price(r), table(r, 2), table(r, 4)], "q W h", "secondary fan", 1e-6
+    ),
+}
 
 
 def check_case(case, rng, method, words, error, maximize, spread, rtol):

@@ -99,7 +99,7 @@ def test_a_refusal_gives_one_short_reason(make, method, words):
 @pytest.mark.parametrize("name", ["ssn", "20term", "storm", "electricity-small"])
 def test_large_instances_are_refused(name, shared_smps):
     blocks = standard_form(g2apm.read_smps(shared_smps / name)).blocks
-    with pytest.raises(g2apm.Error, match="too many to enumerate, and .* boxes cover"):
+    with pytest.raises(g2apm.Error, match=r"too many to enumerate, and .* boxes cover"):
         rung(max(blocks, key=lambda block: block.space.dimension))
 
 

@@ -68,7 +68,9 @@ def test_a_kink_anywhere_in_the_tails_of_a_sum(x):
     atoms = np.arange(60)
     excess = np.where(x > atoms, np.exp(np.minimum(atoms - x, 0)), 1 + atoms - x)
     problem = shortfall(from_scipy(stats.expon()) + from_scipy(stats.poisson(2)), x_bounds=(None, None))
-    assert_holds(g2apm.evaluate(problem, [x], rtol=1e-8), x + 4 * stats.poisson(2).pmf(atoms) @ excess, "convolution")
+    assert_holds(
+        g2apm.evaluate(problem, [x], rtol=1e-8), x + 4 * stats.poisson(2).pmf(atoms) @ excess, "convolution"
+    )
 
 
 def test_cvar_of_a_sum_of_two_laws():

@@ -1,3 +1,4 @@
+import itertools
 import math
 import pickle
 
@@ -77,8 +78,7 @@ def test_partial_means_against_quadrature_of_the_density(distribution):
     law = law_from_scipy(distribution)
     edges = np.unique([-120, *BINS, 2.5, 6, 0.37, 5.2])
     areas = [
-        integrate.quad(lambda t: t * distribution.pdf(t), *ends)[0]
-        for ends in zip(edges, edges[1:], strict=False)
+        integrate.quad(lambda t: t * distribution.pdf(t), *ends)[0] for ends in itertools.pairwise(edges)
     ]
     assert law.partial_mean(edges[1:]) == pytest.approx(np.cumsum(areas), abs=1e-10)
 
@@ -96,6 +96,12 @@ def test_an_infinite_discrete_law_keeps_its_atoms_and_its_unbounded_support():
 def test_a_power_tail_of_atoms_counts_in_the_mean():
     law = law_from_scipy(stats.zipf(2.5))
     assert abs(law.mean[0] - special.zeta(1.5) / special.zeta(2.5)) <= law.error < 1e-7
+
+
+def test_empty_bins_at_the_ends_of_a_histogram_are_not_in_its_support():
+    law = law_from_scipy(stats.rv_histogram(([0, 1, 1, 0], BINS), density=False)(loc=10))
+    assert np.concatenate(law.support).tolist() == [11, 14]
+    assert law.mean[0] == pytest.approx(12.25)
 
 
 def test_extreme_atoms_survive_underflow():
