@@ -51,7 +51,10 @@ def certify(
         def attempt(asked: LinearOptions) -> tuple[Report, LinearResult | None]:
             """The report, and the solve if a sharper one could follow it."""
             at_x = None if decision is None else evaluate_in(Run(run.form, asked, run.resources), decision)
-            best = solve_in(Run(run.form, asked, run.resources))
+            solving = Run(run.form, asked, run.resources)
+            best = solve_in(solving)
+            if asked.rtol == run.asked.rtol and asked.atol == run.asked.atol:
+                run.options = solving.options  # the default tolerance depends on the size of the answer
             report = judge(
                 best,
                 at_x,

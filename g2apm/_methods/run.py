@@ -21,7 +21,10 @@ from .master import Bound
 from .results import Conflict
 
 DEFAULT_RTOL = 1e-6
-_DEFAULT_ATOL = 1e-7  # scaled: 1e-10 of a typical term, so that an optimum of 0 can be met
+# So that an optimum of 0 can be met, the default also accepts a gap that is rounding beside the terms which
+# cancel in the objective or, if those vanish too, beside a typical scaled term.
+_CANCELLED = 1e-9
+_LEAST_ATOL = 1e-11
 _FIRST_STAGE_TOLERANCE = 2e-9
 
 Answer = Evaluation | list[FeasibilityCut]
@@ -53,7 +56,7 @@ class Run:
     def __init__(self, form: StandardForm, options: LinearOptions, resources: Resources) -> None:
         self.form, self.data, self.resources, self.clock = form, form.data, resources, resources.clock
         self.asked = options
-        self.options = options.with_default_gap(rtol=DEFAULT_RTOL, atol=_DEFAULT_ATOL * form.scaling.cost)
+        self.options = options.with_default_gap(rtol=DEFAULT_RTOL, atol=_LEAST_ATOL * form.scaling.cost)
         self.tracker = BoundTracker(
             self.options, form.problem.x_names, maximize=form.problem.maximize, clock=self.clock
         )
@@ -92,9 +95,10 @@ class Run:
         """The value counts only if x is a feasible first stage."""
         if value < self.upper and self.admits(x):
             self.tracker.offer_upper(self.form.cost(value), self.form.decision(x))
-            self.tracker.magnitude = max(
-                self.tracker.magnitude, abs(self.data.c @ x) * self.form.scaling.cost
-            )
+            first_stage = float(np.abs(self.data.c) @ np.abs(x)) * self.form.scaling.cost
+            self.tracker.magnitude = max(self.tracker.magnitude, first_stage)
+            atol = _CANCELLED * (first_stage + abs(self.data.offset)) + _LEAST_ATOL * self.form.scaling.cost
+            self.options = self.tracker.options = self.asked.with_default_gap(rtol=DEFAULT_RTOL, atol=atol)
             self.best = x
 
     def admits(self, x: Floats) -> bool:

@@ -223,7 +223,9 @@ class Finite(Law):
 
     @cached_property
     def spread(self) -> Floats:
-        return np.asarray(np.abs(self.table[:: len(self) // 256 + 1] - self.mean).mean(axis=0))
+        rows = slice(None, None, len(self) // 4096 + 1)
+        weights = self.probabilities[rows]  # an unlikely outlier must not set the scale
+        return np.asarray(weights @ np.abs(self.table[rows] - self.mean) / weights.sum())
 
     @property
     def unit_dimension(self) -> int:

@@ -116,6 +116,14 @@ def test_a_tiny_slope_over_a_long_range_is_not_lost(method, slope):
 
 
 @pytest.mark.parametrize("method", ["extensive", "lshaped", "g2apm"])
+@pytest.mark.parametrize("outlier", [1e12, 1e15])
+def test_a_rare_outlier_does_not_hide_the_likely_scenarios(method, outlier):
+    demand = discrete([1, 2, outlier], [0.5, 0.5 - 1 / outlier, 1 / outlier])
+    result = solve(TwoStageLP(c=[1], q=[3], W=[[1]], T=[[1]], h=[demand], second_sense=">="), method=method)
+    assert result.status == "optimal" and holds(result, 5) and result.gap <= 5e-6
+
+
+@pytest.mark.parametrize("method", ["extensive", "lshaped", "g2apm"])
 def test_a_rare_costly_scenario_counts(method):
     demand = discrete([1, 1e9], [1 - 1e-11, 1e-11])
     problem = TwoStageLP(c=[1], q=[3, 2], W=[[1, 1]], T=[[1]], h=[demand], second_sense=">=")
