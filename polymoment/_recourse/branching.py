@@ -31,7 +31,10 @@ _SAMPLE_POINTS = 256
 # Boxes narrower than this share of the first are not split.
 _LEAST_WIDTH = 1e-8
 _MAX_CUTS = 40
+# Splits of each side after which the cost of a box's width should have halved.
+_SPLITS_PER_AXIS = 4
 _MANY_PARTS = 3
+# The share of a box's measure that sits at the best decision.
 _FOCUS = 0.75
 
 
@@ -53,6 +56,7 @@ class Node:
     Attributes:
         entries: For each part, a minorant computed on this box or on an ancestor's.
         tried: The last point at which the node, or an ancestor, was evaluated.
+        box_gaps: What the width of the box cost, before each of the latest splits.
     """
 
     box: Region
@@ -61,6 +65,7 @@ class Node:
     lower: float = -math.inf
     minimum: SurrogateMinimum | None = None
     tried: Floats | None = None
+    box_gaps: tuple[float, ...] = ()
 
     def recourse(self) -> Polynomial:
         return Polynomial.total(
@@ -148,16 +153,15 @@ class Branching(Search):
             return self._without_policy(node, x, infeasible) or self._split(node, everywhere=False)
         at_x = first_stage_cost(evaluator, x)[0] + float(weights @ below)
         box_gap, tolerance = at_x - node.lower, self.tolerance(at_x)
-        loose_master = node.minimum.value - node.minimum.bound > box_gap / 2
         if at_x >= self.tracker.upper:
-            return self._split(node, everywhere=loose_master)
+            return self._narrow(node, box_gap)
         above = self._upper(x, node.parts, tolerance)
         if failing := [part for part, cost in zip(node.parts, above, strict=True) if cost == math.inf]:
             if successors := self._without_policy(node, x, failing):
                 return successors
             self._fallback = min(self._fallback, (at_x, x), key=lambda pair: pair[0])
             worthwhile = tolerance / 2 if self.tracker.upper < math.inf else evaluator.rough_gap
-            return self._split(node, everywhere=loose_master) if box_gap > worthwhile else []
+            return self._narrow(node, box_gap) if box_gap > worthwhile else []
         if node.lower >= self.tracker.upper - self.tolerance(at_x):
             return [node]
         gaps, stuck = weights * (above - below), 0.0
@@ -165,7 +169,7 @@ class Branching(Search):
             replacements, stuck = evaluator.refine(x, node.parts, gaps)
             if replacements and gaps.sum() - stuck > max(box_gap, stuck / 20, tolerance / 4):
                 return self._refined(node, replacements)
-        return self._split(node, everywhere=loose_master) if box_gap > max(stuck / 20, tolerance / 4) else []
+        return self._narrow(node, box_gap) if box_gap > max(stuck / 20, tolerance / 4) else []
 
     def _trial_point(self, node: Node) -> Floats:
         """The surrogate's minimiser, or a point already evaluated where the surrogate is nearly as low."""
@@ -205,6 +209,17 @@ class Branching(Search):
 
     def _refined(self, node: Node, replacements: dict[Part, list[Part]]) -> list[Node]:
         return self._bounded([replace(node, parts=replaced(node.parts, replacements))])
+
+    def _narrow(self, node: Node, box_gap: float) -> list[Node]:
+        """Split the box or, where several splits have hardly helped, raise the order of its loose parts."""
+        assert node.minimum is not None
+        loose_master = node.minimum.value - node.minimum.bound > box_gap / 2
+        patience = _SPLITS_PER_AXIS * int(self.evaluator.stages.linked.sum())
+        if not loose_master and 0 < patience <= len(node.box_gaps) and box_gap > node.box_gaps[-patience] / 2:
+            raised = {part: higher for part in self._loose(node) if (higher := self.evaluator.raised(part))}
+            if raised:
+                return self._refined(replace(node, box_gaps=()), raised)
+        return self._split(replace(node, box_gaps=(*node.box_gaps, box_gap)), everywhere=loose_master)
 
     def _split(self, node: Node, *, everywhere: bool) -> list[Node]:
         """Halve the widest side; unless `everywhere`, among those that the second stage sees."""

@@ -121,7 +121,7 @@ class Evaluator:
         for part in failing:
             scenarios = part.cell.scenarios(MAX_LISTED_SCENARIOS // len(failing))
             if part.cell.is_point:
-                finer = self._raised(part)
+                finer = self.raised(part)
             elif scenarios is not None:
                 finer = [replace(part, cell=cell) for cell in scenarios]
             else:
@@ -135,13 +135,14 @@ class Evaluator:
     def _finer(self, x: Floats, part: Part, gap: float) -> list[Part]:
         halves = self._halved(part)
         if not halves or (not self.stages.is_linear_in_y and self._pointwise_gap(x, part, gap) > gap / 2):
-            return self._raised(part)
+            return self.raised(part)
         return halves
 
     def _halved(self, part: Part) -> list[Part]:
         return [replace(part, cell=half) for half in self.stages.halves(part.cell) or ()]
 
-    def _raised(self, part: Part) -> list[Part]:
+    def raised(self, part: Part) -> list[Part]:
+        """The part at the next order, if that is allowed and affordable."""
         order = self.estimator.scheme(self.stages.over(self.stages.first, part.cell), part.order).order + 1
         allowed = order <= self._highest_order and self.estimator.can_afford(part.cell, order)
         return [replace(part, order=order)] if allowed else []

@@ -94,7 +94,23 @@ class Stages:
     def over(self, box: Region, cell: Cell) -> Region:
         """The region of (x, xi, y) for x in a box. Components that play no part are fixed."""
         ends = (np.where(self.linked, end, box.center) for end in (box.lower, box.upper))
-        return self.boxed(self._linked_joint, *ends, cell)
+        region = self.boxed(self._linked_joint, *ends, cell)
+        if not len(self._bilinear):
+            return region
+        return replace(region, inequalities=region.inequalities.joined(_linear_above(self._bilinear, region)))
+
+    @cached_property
+    def _bilinear(self) -> PolynomialSet:
+        """Constraints that are linear only once x is fixed, with an equality as two.
+
+        At a fixed x they enter products with the others. On a box they do so through a linear
+        relaxation, without which narrower boxes would not approach the bound at a point.
+        """
+        level = self.second.equalities
+        rows = self.second.inequalities.joined(level).joined(level.scaled(-np.ones(len(level))))
+        at_fixed_x = np.zeros(len(rows), dtype=int)
+        np.maximum.at(at_fixed_x, rows.owners, rows.exponents[:, len(self.x) :].sum(axis=1))
+        return rows.take(np.flatnonzero((at_fixed_x == 1) & (rows.degrees > 1)))
 
     def at(self, x: Floats, cell: Cell) -> Region:
         return self.boxed(self.second, x, x, cell)
@@ -114,6 +130,23 @@ class Stages:
         weights = shares @ scaled.exponents[:, self.xi]
         splits = (cell.halves(int(axis)) for axis in np.argsort(-weights) if weights[axis] > 0)
         return next(filter(None, splits), None)
+
+
+def _linear_above(rows: PolynomialSet, region: Region) -> PolynomialSet:
+    """For each polynomial, an affine one that is at least as large on the region's box."""
+    scaled = rows.rescaled(region.center, region.radius)
+    linear, count = scaled.exponents.sum(axis=1) <= 1, len(rows)
+    excess = np.bincount(scaled.owners, np.abs(scaled.coefficients) * ~linear, count) + 4 * region.rounding(
+        rows
+    )
+    above = PolynomialSet(
+        np.concatenate([scaled.owners[linear], np.arange(count)]),
+        np.vstack([scaled.exponents[linear], np.zeros((count, rows.variables), dtype=int)]),
+        np.concatenate([scaled.coefficients[linear], excess]),
+        count,
+    )
+    radius = np.where(region.radius > 0, region.radius, 1.0)
+    return above.rescaled(-region.center / radius, 1 / radius)
 
 
 def boxed_stages(problem: TwoStageProgram, clock: Clock, x: Floats | None = None) -> Stages:

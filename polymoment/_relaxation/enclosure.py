@@ -61,16 +61,24 @@ def enclosed(region: Region, clock: Clock | None = None) -> Region:
     if not len(loose):
         return region
     region, failures = region.balanced(np.clip(0.0, region.lower, region.upper)), 0
-    for variable in loose:
-        for sign in (1.0, -1.0):
-            if (
-                math.isinf((region.lower if sign > 0 else region.upper)[variable])
-                and failures < _MAX_FAILURES
-            ):
-                region = _propagated(_with_end(region, variable, sign, clock or Clock()))
-                failures += math.isinf((region.lower if sign > 0 else region.upper)[variable])
-            if region.is_empty:
-                return region
+    known = {
+        (v, s)
+        for s, ends in ((1.0, region.lower), (-1.0, region.upper))
+        for v in np.flatnonzero(np.isfinite(ends)).tolist()
+    }
+    by_propagation = []
+    for variable, sign in itertools.product(loose.tolist(), (1.0, -1.0)):
+        if region.is_empty or failures == _MAX_FAILURES:
+            return region
+        if math.isfinite((region.lower if sign > 0 else region.upper)[variable]):
+            by_propagation.append((variable, sign))
+            continue
+        region = _propagated(_with_end(region, variable, sign, clock or Clock()))
+        failures += math.isinf((region.lower if sign > 0 else region.upper)[variable])
+    # Ends that followed from the others can be far too wide, which costs accuracy later.
+    for variable, sign in by_propagation if region.bounded.all() else ():
+        if (variable, sign) not in known and not region.is_empty:
+            region = _with_end(region, variable, sign, clock or Clock())
     return region
 
 

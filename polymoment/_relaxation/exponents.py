@@ -141,6 +141,8 @@ def change_basis(exponents: Ints, *, to_chebyshev: bool) -> tuple[Ints, Ints, Fl
 
 def evaluate_monomials(exponents: Ints, points: Floats) -> Floats:
     """The value of each monomial (last axis) at each point."""
+    if points.size * len(exponents) < 1_000:
+        return np.asarray((points[..., None, :] ** exponents).prod(axis=-1))
     values = np.ones((*points.shape[:-1], len(exponents)))
     for variable in np.flatnonzero(exponents.any(axis=0)):
         column = exponents[:, variable]

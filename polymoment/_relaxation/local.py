@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,8 @@ FEASIBILITY = 1e-13
 # SLSQP is cubic in the number of variables; above this, a start is only made feasible.
 _MAX_SLSQP_VARIABLES = 400
 _NEWTON_STEPS = 60
+_BASE_EVALUATIONS = 80
+_LEAST_STEP = 1e-12
 
 Values = tuple[Floats, Floats, Floats]
 
@@ -45,6 +48,10 @@ class Feasible:
     value: float
 
 
+class _Settled(Exception):
+    """Ends a local search at its last point."""
+
+
 def descend(problem: LocalProblem, start: Floats, clock: Clock | None = None) -> Floats:
     """A local minimiser, as far as the search gets. It may be infeasible."""
     import scipy.linalg
@@ -56,16 +63,20 @@ def descend(problem: LocalProblem, start: Floats, clock: Clock | None = None) ->
     _, jacobian, sizes = problem.evaluate(start)
     weights = np.abs(jacobian).max(axis=1)
     weights = 1 / np.maximum(np.where(weights > 0, weights, 1.0), 1e-3 * sizes)
-    latest: dict[bytes, Values] = {}
+    visited, latest = [start], [problem.evaluate(start)]
 
     def at(point: Floats) -> Values:
-        if point.tobytes() not in latest:
+        step = np.abs(point - visited[-1]).max()
+        if step > 0:
+            # At rounding level, or on a problem with no solution, the line search would go on and on.
+            if step < _LEAST_STEP or len(visited) > _BASE_EVALUATIONS + 10 * len(start):
+                raise _Settled
             if clock is not None:
                 clock.check()
-            values, slopes, terms = problem.evaluate(point)
-            latest.clear()
-            latest[point.tobytes()] = values * weights, slopes * weights[:, None], terms
-        return latest[point.tobytes()]
+            visited.append(point.copy())
+            latest[0] = problem.evaluate(point)
+        values, slopes, terms = latest[0]
+        return values * weights, slopes * weights[:, None], terms
 
     above, level = 1 + np.flatnonzero(~problem.equal), 1 + np.flatnonzero(problem.equal)
     if len(level):  # SLSQP gives up on dependent equalities
@@ -76,7 +87,7 @@ def descend(problem: LocalProblem, start: Floats, clock: Clock | None = None) ->
         for kind, rows in (("ineq", above), ("eq", level))
         if len(rows)
     ]
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
+    with warnings.catch_warnings(), np.errstate(all="ignore"), suppress(_Settled):
         warnings.simplefilter("ignore")
         found = minimize(
             lambda u: (at(u)[0][0], at(u)[1][0].copy()),
@@ -87,7 +98,8 @@ def descend(problem: LocalProblem, start: Floats, clock: Clock | None = None) ->
             constraints=constraints,
             options={"maxiter": 100, "ftol": 1e-14},
         )
-    return np.clip(found.x, problem.lower, problem.upper) if np.abs(found.x).max() < 1e12 else start
+        visited.append(found.x)
+    return np.clip(visited[-1], problem.lower, problem.upper) if np.abs(visited[-1]).max() < 1e12 else start
 
 
 def restore(problem: LocalProblem, start: Floats, steps: int = _NEWTON_STEPS) -> Feasible | None:
@@ -104,7 +116,7 @@ def restore(problem: LocalProblem, start: Floats, steps: int = _NEWTON_STEPS) ->
         violation = np.where(problem.equal, np.abs(values[1:]), np.maximum(-values[1:], 0.0))
         if np.all(violation <= allowed):
             return Feasible(point, values[0] + _padding(jacobian, sizes, violation, values[1:] <= allowed))
-        if step > 5 and violation.max() > 0.9 * worst:
+        if step == steps or (step > 5 and violation.max() > 0.9 * worst):
             return None
         worst = violation.max()
         working |= violation > 0
