@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from statistics import fmean
 
 import numpy as np
 from scipy.optimize import linprog
@@ -49,5 +50,5 @@ def run(quick):
             ours.append(seconds)
             theirs.append(peer_seconds)
         case = f"One cell in {dimension} dimensions"
-        rows.append(speedup(case, np.mean(ours), "Qhull", np.mean(theirs), TARGETS.get(dimension)))
+        rows.append(speedup(case, fmean(ours), "Qhull", fmean(theirs), TARGETS.get(dimension)))
     return rows

@@ -13,7 +13,7 @@ from ..core.types import Floats, Ints
 from . import cutting, volume
 from .primitives import Bits
 
-MAX_CELL_VERTICES = 60_000  # one cut of a larger cell would not end within about a second
+MAX_CELL_VERTICES = 16_000  # a larger cell is not cut and measured within about a second
 SNAP = 2e-13  # a vertex this near to a plane is on it; coordinates are of order one
 _BATCH_VERTICES = 20_000
 
@@ -96,10 +96,11 @@ class Cells(NamedTuple):
         The regions come in batches of bounded work, so that a caller can stop or discard them.
         """
         pair, count = 0, self.size
+        budget = 1 + (
+            _BATCH_VERTICES >> max(self.vertices.shape[1] - 6, 0)
+        )  # a vertex costs more with each axis
         while pair < count * len(pieces):
-            *arrays, pairs, pair = cutting.split(
-                *self, pieces, pair, _BATCH_VERTICES, MAX_CELL_VERTICES, snap
-            )
+            *arrays, pairs, pair = cutting.split(*self, pieces, pair, budget, MAX_CELL_VERTICES, snap)
             if pair < 0:
                 raise BrokenCellError
             cells = Cells(*arrays)  # type: ignore[arg-type]
