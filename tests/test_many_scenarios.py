@@ -12,7 +12,7 @@ from g2apm._solvers.proximal import Limits, proximal_step
 
 
 def planning_problem(seed, scenarios=520):
-    """Many decisions, rows of every sense, and by turns random T, q or W, incomplete recourse or CVaR."""
+    """Rows of every sense, and by turns random T, q or W, incomplete recourse or CVaR."""
     rng = np.random.default_rng(seed)
     n, m, k, d = int(rng.choice([3, 12, 18])), int(rng.integers(3, 7)), int(rng.integers(3, 8)), 3
 
@@ -156,7 +156,7 @@ def test_the_proximal_step_matches_a_general_solver():
             {"type": "eq", "fun": lambda z: z[:4].sum()},
         ],
     )
-    step = proximal_step(cost, slopes, errors, groups, limits, 2.0, 1e-9)
-    assert best.fun - 1e-6 <= objective(step.move) <= best.fun + 0.02 * step.promised
+    step = proximal_step(cost, slopes, errors, groups, limits, 2.0, 1e-9, math.inf)
+    assert best.fun - 1e-6 <= objective(step.move) <= best.fun + 0.05 * step.promised
     assert step.move.sum() == pytest.approx(0, abs=1e-10)
     assert np.bincount(groups, step.shares) == pytest.approx(np.ones(3))

@@ -21,7 +21,7 @@ from .run import Run
 _VARIABLES = (10, 300)
 _MAX_ROWS = 1000
 _GROUPS = (24, 2000)
-_LIFETIME = 6  # steps for which an unused cut is kept
+_LIFETIME = 5  # steps for which an unused cut is kept
 _USED = 0.05  # of an even share of its group's multiplier
 
 
@@ -47,7 +47,7 @@ class Bundle:
         self._given = np.ones(len(self._groups), bool)
         self.centre, self._levels = centre, self._constants + self._slopes @ centre
         self.value = float(run.data.c @ centre + self._levels.sum())
-        self.radius = 0.0
+        self.radius, self._usual = 0.0, math.inf
         slope = (run.data.c + self._slopes.sum(axis=0))[self._free]
         self._reach = 4 * ambition / max(float(slope @ slope), 1e-12)
         self._signs = np.where(run.data.first_sense == EQUAL, 1, -run.data.first_sense)
@@ -77,7 +77,8 @@ class Bundle:
             return None
         x = self.centre.copy()
         x[self._free] += step.move
-        self.radius = float(np.abs(step.move).max())
+        self.radius, length = float(np.abs(step.move).max()), float(np.linalg.norm(step.move))
+        self._usual = length if self._usual == math.inf else max(length, self._usual / 2)
         return np.clip(x, self._run.data.x_lower, self._run.data.x_upper), step.promised
 
     def learn(self, x: Floats, promised: float, answers: Sequence[Evaluation]) -> None:
@@ -136,6 +137,7 @@ class Bundle:
                 limits,
                 self._reach,
                 enough,
+                self._usual,
             )
 
     def _keep(self, cuts: Ints) -> None:

@@ -28,14 +28,17 @@ _COPIED_NONZEROS = 20_000  # a block's coarsest partition joins the master if it
 _SMOOTH_DIMENSION = 6  # from here on, quasi-Newton steps pay for themselves
 _GLOBAL_EVERY = 10
 _SCREENED_WORK = 200_000  # for each block; a smaller pass costs little more than a cheap one
+_ROUGH = 1e-3  # of the decrease so far
 _BUNDLE_STEPS = 300
 _BUNDLE_GLOBAL_EVERY = 30
 _BUNDLE_INFEASIBLE_STEPS = 20  # the master's copy of the recourse finds the feasible set sooner
 
 
 class LShaped:
-    def __init__(self, run: Run) -> None:
-        self.run = run
+    """With `rough`, only a good decision is wanted: the solve ends once steps gain little."""
+
+    def __init__(self, run: Run, rough: bool = False) -> None:
+        self.run, self._rough = run, rough
         parts = [Part(oracle.block, oracle.cells(), oracle.groups) for oracle in run.oracles]
         self.master = Master(run.data, [_affordable(part) for part in parts], run.clock)
         self.master.add_feasibility_cuts([cut for _, cut in run.feasibility_cuts])
@@ -100,7 +103,7 @@ class LShaped:
             before = (run.lower, run.upper, self._tolerance)
             upper, answers, cuts = self._evaluate(x, model, promised)
             if upper == math.inf and self._screens and (exact := _evaluations(answers)):
-                upper = max(region.value, run.data.c @ x + sum(answer.lower for answer in exact))
+                upper = max(region.value, float(run.data.c @ x) + sum(answer.lower for answer in exact))
             moved = region.update(x, upper, promised)
             if moved:
                 self.master.drop_idle_cuts()
@@ -136,6 +139,8 @@ class LShaped:
         bundle = Bundle(run, region.centre, _evaluations(at_centre), max(ambition, _noise(region.value)))
         for step in range(1, _BUNDLE_STEPS):
             proposal = bundle.propose(max(run.allowed_gap(bundle.value) / 2, _noise(bundle.value)))
+            if self._rough and (proposal is None or proposal[1] < _ROUGH * (region.value - bundle.value)):
+                raise stalled(run)
             if proposal is None or infeasible > _BUNDLE_INFEASIBLE_STEPS:
                 break
             x, promised = proposal
@@ -151,11 +156,10 @@ class LShaped:
                 bundle.give_cuts(self.master, idle=0)
                 self._solve_globally()
             run.record(x, cell_count(answers))
-        bundle.give_cuts(self.master, idle=2)
+        bundle.give_cuts(self.master, idle=1)
         if bundle.value < region.value and run.admits(bundle.centre):
             region.centre, region.value = bundle.centre, bundle.value
         region.radius = min(region.radius, 2 * bundle.radius) or region.radius
-        self._solve_globally()
 
     def _screened(self, x: Floats, model: float, promised: float) -> list[Answer] | None:
         """Cheap cuts at x, if they show that the model was wrong there. An exact pass is then not needed."""
@@ -262,7 +266,7 @@ def _evaluations(answers: Sequence[Answer]) -> list[Evaluation]:
 
 def _solve_sample(run: Run) -> Stop:
     run.oracles = [FiniteOracle(block, run.resources) for block in run.form.blocks]
-    return LShaped(run).solve()
+    return LShaped(run, rough=True).solve()
 
 
 def _noise(value: float) -> float:

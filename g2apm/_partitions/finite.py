@@ -171,7 +171,7 @@ def _useful_groups(block: Block, work: int) -> int:
     """More groups mean fewer passes, but a group costs the master about the square of its decisions."""
     decisions = max(len(np.unique(block.T.columns)), 1)
     affordable = min(work // (2 * decisions * max(decisions, 30)), _MAX_GROUPS)
-    wanted = max(4 * decisions, min(work // _WORK_PER_GROUP, 128))
+    wanted = max(3 * decisions + 1, min(work // _WORK_PER_GROUP, 128))
     return min(wanted, max(affordable, _FEW_GROUPS))
 
 

@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 from ..core.types import Floats, Ints
 
 _MAX_ITERATIONS = 50
-_ACCURACY = 0.02  # of the promised decrease
+_ACCURACY = 0.05  # of the promised decrease
 _FEASIBILITY = 1e-10
 
 
@@ -41,11 +41,19 @@ class Step:
 
 
 def proximal_step(
-    cost: Floats, slopes: Floats, errors: Floats, groups: Ints, limits: Limits, reach: float, floor: float
+    cost: Floats,
+    slopes: Floats,
+    errors: Floats,
+    groups: Ints,
+    limits: Limits,
+    reach: float,
+    floor: float,
+    usual: float,
 ) -> Step | None:
     """Minimise cost @ d + the sum over groups of max(slopes @ d - errors) + d @ d / (2 reach).
 
-    `groups` is sorted and skips no number. A decrease under `floor` is of no interest.
+    `groups` is sorted and skips no number. A decrease under `floor` is of no interest. `usual` is
+    the length of recent steps, which sets the scale of the starting point.
     Returns None if the method does not converge.
     """
     slopes = np.ascontiguousarray(slopes)
@@ -62,7 +70,7 @@ def proximal_step(
 
     shares = 1.0 / np.diff(starts)[groups]
     gradient = cost + shares @ slopes
-    length = reach * float(np.linalg.norm(gradient)) / np.sqrt(n) + 1e-12
+    length = min(reach * float(np.linalg.norm(gradient)), 3 * usual) / np.sqrt(n) + 1e-9
     unit = max(float(np.abs(slopes).sum()) / cuts * length / np.sqrt(n), floor / count)
     move, levels, prices = np.zeros(n), np.full(count, unit), np.zeros(len(equations))
     slack = np.concatenate((errors + unit, np.maximum(right[cuts:], length)))
