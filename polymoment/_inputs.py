@@ -32,7 +32,7 @@ def variables(name: str, count: int) -> ExpressionArray:
     return ExpressionArray([variable(f"{name}[{index}]") for index in range(count)])
 
 
-def polynomial(source: Any, variables: Any) -> Expression | Constraint:
+def polynomial(source: Any, variables: Any) -> Any:
     """A polynomial or a constraint from a string or a SymPy object, whose names are those of `variables`."""
     if not (isinstance(source, str) or is_sympy(source)):
         raise InputError(f"polynomial reads a string or a SymPy expression, not a {type(source).__name__}.")

@@ -27,11 +27,14 @@ class RelaxedProblem(Sizes):
 
 
 def relax(problem: Problem, **options: Any) -> RelaxedProblem:
-    """The first relaxation of a `PolynomialProgram` or a `TwoStageProgram` under these `solve` options."""
+    """The first relaxation that `solve` would build with these options.
+
+    It takes a `PolynomialProgram`, a `ParametricProgram`, or a `TwoStageProgram` with a published method.
+    """
     build = getattr(require_problem(problem), "_relax", None)
     if build is None:
         raise UnsupportedError(
-            f"relax takes a PolynomialProgram or a TwoStageProgram, not a {type(problem).__name__}."
+            f"relax takes a PolynomialProgram, TwoStageProgram or ParametricProgram, not a {type(problem).__name__}."
         )
     shared, own = split_keywords(build, options)
     relaxation: Relaxation = build(shared, **own)

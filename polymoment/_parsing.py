@@ -31,7 +31,7 @@ def is_sympy(value: object) -> bool:
     return any(kind.__module__ == "sympy.core.basic" for kind in type(value).__mro__)
 
 
-def parse(source: Any, scope: Scope) -> Expression | Constraint:
+def parse(source: Any, scope: Scope) -> Any:
     """The polynomial or constraint that a string or a SymPy object describes."""
     if is_sympy(source):
         return _from_sympy(source, scope)
@@ -45,8 +45,8 @@ def parse(source: Any, scope: Scope) -> Expression | Constraint:
             raise ExpressionError(
                 f"{source!r:.80} is a chained comparison. Write it as two constraints: ['x >= 0', 'x <= 1']."
             )
-        sides = (_from_tree(side, scope) for side in (tree.left, tree.comparators[0]))
-        return _compare(type(tree.ops[0]), *sides, source)
+        left, right = (_from_tree(side, scope) for side in (tree.left, tree.comparators[0]))
+        return _compare(type(tree.ops[0]), left, right, source)
     except (RecursionError, MemoryError) as error:
         raise SizeError(f"{source!r:.60} has too many terms or brackets. Use operators instead.") from error
     except InputError:

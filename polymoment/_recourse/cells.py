@@ -222,7 +222,8 @@ class Cell:
         """The cell split into its scenarios, if it is finite and they are at most `limit`."""
         if not all(isinstance(piece, Rows) for piece in self.pieces):
             return None
-        found, pending = [], [self]
+        found: list[Cell] = []
+        pending = [self]
         while pending and len(found) + len(pending) <= limit:
             cell = pending.pop()
             halves = None if cell.is_point else cell.halves(int(np.argmax(cell.upper > cell.lower)))

@@ -202,7 +202,7 @@ def _starts(search: PolicyProblem, bound: PointBound) -> Floats:
     moves = [np.zeros(len(y))]
     if values[-1] > 1e-6:
         moves += [scatter[-1], -scatter[-1], *noise[: _RANDOM_STARTS if len(y) > 1 else 0]]
-    return start + (degrees == 0)[:, None] * np.array(moves)[:, None]
+    return np.asarray(start + (degrees == 0)[:, None] * np.array(moves)[:, None])
 
 
 def _policy_cost(

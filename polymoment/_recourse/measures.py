@@ -44,7 +44,8 @@ def chosen_moments(measure: Any, problem: TwoStageProgram, region: Region, defau
         raise InputError("measure reaches outside the range of its variables. Keep it on the feasible set.")
     rest = default.exponents.copy()
     rest[:, columns] = 0
-    return own * default.moments[(keys_of(rest)[:, None] == keys_of(default.exponents)).argmax(axis=1)]
+    places: Ints = (keys_of(rest)[:, None] == keys_of(default.exponents)).argmax(axis=1)
+    return own * default.moments[places]
 
 
 def _read_mapping(measure: Mapping[Any, Any], symbols: tuple[Symbol, ...]) -> tuple[Ints, list[Symbol]]:

@@ -11,7 +11,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import lru_cache
 
 import numpy as np
 
@@ -161,11 +161,10 @@ def _nodes(degree: int) -> Floats:
 @lru_cache(maxsize=256)
 def _from_grid(grid_degrees: tuple[int, ...], degrees: tuple[int, ...], bernstein: bool) -> Floats:
     """The matrix from values on a grid to the Bernstein or monomial coefficients of these degrees."""
-    factors = []
+    matrix: Floats = np.ones((1, 1))
     for grid_degree, degree in zip(grid_degrees, degrees, strict=True):
         u, k = _nodes(grid_degree)[:, None], np.arange(degree + 1)
         binomials = np.array([math.comb(degree, i) for i in k]) / 2**degree
-        factors.append(
-            np.linalg.pinv(binomials * (1 + u) ** k * (1 - u) ** (degree - k) if bernstein else u**k)
-        )
-    return reduce(np.kron, factors, np.ones((1, 1)))
+        values = binomials * (1 + u) ** k * (1 - u) ** (degree - k) if bernstein else u**k
+        matrix = np.asarray(np.kron(matrix, np.linalg.pinv(values)), dtype=float)
+    return matrix

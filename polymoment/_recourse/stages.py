@@ -93,8 +93,8 @@ class Stages:
 
     def over(self, box: Region, cell: Cell) -> Region:
         """The region of (x, xi, y) for x in a box. Components that play no part are fixed."""
-        ends = (np.where(self.linked, end, box.center) for end in (box.lower, box.upper))
-        region = self.boxed(self._linked_joint, *ends, cell)
+        lower, upper = (np.where(self.linked, end, box.center) for end in (box.lower, box.upper))
+        region = self.boxed(self._linked_joint, lower, upper, cell)
         if not len(self._bilinear):
             return region
         return replace(region, inequalities=region.inequalities.joined(_linear_above(self._bilinear, region)))

@@ -44,18 +44,18 @@ def law_moments(law: Law, components: Ints, exponents: Ints, center: Floats, rad
     low, high = law.support
     if isinstance(law, Marginal) and np.isfinite(high - low).all():
         degree = int(exponents.max(initial=0))
-        return interval_moments(law, low[0], high[0], center[0], radius[0], degree)[exponents[:, 0]]
+        return interval_moments(law, low[0], high[0], center[0], radius[0], degree).take(exponents[:, 0])
     count = len(exponents)
     powers = PolynomialSet(np.arange(count), exponents, np.ones(count), count)
     table, matrix = powers.rescaled(-center / radius, 1 / radius).dense
     full = np.zeros((len(table), law.dimension), dtype=int)
     full[:, components] = table
-    return matrix @ np.array([law.moment(row) for row in full.tolist()])
+    return np.asarray(matrix @ [law.moment(row) for row in full.tolist()])
 
 
 def uniform_moments(exponents: Ints) -> Floats:
     """Of the uniform law on [-1, 1]^n."""
-    return np.where(exponents % 2, 0.0, 1 / (exponents + 1)).prod(axis=1)
+    return np.asarray(np.where(exponents % 2, 0.0, 1 / (exponents + 1)).prod(axis=1))
 
 
 def table_moments(points: Floats, probabilities: Floats, exponents: Ints) -> Floats:
@@ -73,7 +73,7 @@ def interval_moments(
     start, end = (low - center) / radius, (high - center) / radius
     if isinstance(law, Uniform):
         sums = [math.fsum(start**i * end ** (k - i) for i in range(k + 1)) for k in range(degree + 1)]
-        return np.array(sums) / np.arange(1, degree + 2)
+        return np.array([total / (k + 1) for k, total in enumerate(sums)])
     below, above = law.cdf(np.array([low, high]))
     powers = np.arange(degree + 1)
 
@@ -82,7 +82,8 @@ def interval_moments(
         half = (right - left)[:, None] / 2
         points = left[:, None] + half * (1 + _NODES)
         weights = (law.cdf(center + radius * points) - below) * half * _WEIGHTS
-        return powers * np.einsum("pn,pnk->pk", weights, points[..., None] ** np.maximum(powers - 1, 0))
+        slopes = powers * points[..., None] ** np.maximum(powers - 1, 0)
+        return np.asarray(np.einsum("pn,pnk->pk", weights, slopes))
 
     # Panels start at quantiles, so that no narrow peak of the density can be overlooked.
     levels = below + (above - below) * np.concatenate([_TAIL_LEVELS, 1 - _TAIL_LEVELS])

@@ -114,13 +114,17 @@ def _value_upward(coefficients: list[float], point: float) -> float:
     return value + _SLACK * size if math.isfinite(size) else math.inf
 
 
-def _real_parts_of_roots(coefficients: list[float] | Floats) -> list[float]:
+def _real_parts_of_roots(coefficients: list[float]) -> list[float]:
     """Complex roots count too, since rounding can turn a double root into a complex pair."""
     return [float(root.real) for root in univariate.polyroots(coefficients)]
 
 
+def _turning_points(coefficients: list[float]) -> list[float]:
+    return _real_parts_of_roots([power * value for power, value in enumerate(coefficients)][1:])
+
+
 def _peak(coefficients: list[float], interval: _Interval) -> float:
-    turning = _real_parts_of_roots(univariate.polyder(coefficients)) if len(coefficients) > 2 else []
+    turning = _turning_points(coefficients) if len(coefficients) > 2 else []
     points = [*interval, *(t for t in turning if interval[0] < t < interval[1])]
     return max(_value_upward(coefficients, point) for point in points)
 
@@ -143,7 +147,7 @@ def _hull(coefficients: list[float], low: float, high: float) -> list[float]:
         if _value_upward(coefficients, (start + end) / 2) >= 0:
             allowed |= {start, end}
     # A computed root can miss a touching point by more than the allowance, so look at peaks too.
-    peaks = _real_parts_of_roots(univariate.polyder(coefficients))
+    peaks = _turning_points(coefficients)
     allowed |= {t for t in peaks if low < t < high and _value_upward(coefficients, t) >= 0}
     if not allowed:
         return []

@@ -112,7 +112,7 @@ def restore(problem: LocalProblem, start: Floats, steps: int = _NEWTON_STEPS) ->
         if not (np.isfinite(values).all() and np.isfinite(jacobian).all()):
             return None
         slopes = np.abs(jacobian[1:]).sum(axis=1)
-        allowed = FEASIBILITY * (sizes[1:] + slopes)
+        allowed = FEASIBILITY * sizes[1:] + 4 * EPSILON * slopes
         violation = np.where(problem.equal, np.abs(values[1:]), np.maximum(-values[1:], 0.0))
         if np.all(violation <= allowed):
             return Feasible(point, values[0] + _padding(jacobian, sizes, violation, values[1:] <= allowed))
@@ -170,7 +170,9 @@ class RegionSearch:
         terms = rows.coefficients * (point**rows.exponents).prod(axis=1)
         changes = slopes.coefficients * (point**slopes.exponents).prod(axis=1)
         jacobian = np.bincount(slopes.owners, changes, len(slopes)).reshape(len(rows), len(free))
-        values, sizes = (np.bincount(rows.owners, part, len(rows)) + 0.0 for part in (terms, np.abs(terms)))
+        values, sizes = (
+            np.bincount(rows.owners, part, len(rows)).astype(float) for part in (terms, np.abs(terms))
+        )
         return values, jacobian * self.region.radius[free], sizes
 
     def check(self, point: Floats) -> Feasible | None:

@@ -63,11 +63,7 @@ def as_expression(polynomial: Polynomial, symbols: Sequence[Symbol]) -> Expressi
     """The user's form of a polynomial, with its terms by rising degree."""
     exponents = polynomial.exponents
     order = np.lexsort([*(-exponents.T[::-1]), exponents.sum(axis=1)])
-    return Expression(
-        {
-            tuple(
-                sorted((symbols[v], int(exponents[term, v])) for v in np.flatnonzero(exponents[term]))
-            ): float(polynomial.coefficients[term])
-            for term in order
-        }
-    )
+    terms = {}
+    for row, value in zip(exponents[order].tolist(), polynomial.coefficients[order].tolist(), strict=True):
+        terms[tuple(sorted(pair for pair in zip(symbols, row, strict=True) if pair[1]))] = value
+    return Expression(terms)

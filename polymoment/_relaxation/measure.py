@@ -190,7 +190,7 @@ class Measure:
         if not self.relaxation.chebyshev:
             return evaluate_monomials(self.exponents, self.radius)
         angles = np.arccosh(np.maximum(self.radius, 1.0))
-        return np.cosh(self.exponents * np.where(self.exponents > 0, angles, 0.0)).prod(axis=1)
+        return np.asarray(np.cosh(self.exponents * np.where(self.exponents > 0, angles, 0.0)).prod(axis=1))
 
     def _table(self, exponents: ArrayLike) -> Ints:
         return np.atleast_2d(np.asarray(exponents, dtype=EXPONENT))

@@ -84,7 +84,7 @@ class Region:
         """The point with each entry rounded this many digits below the size of its radius."""
         places = digits - np.floor(np.log10(np.where(self.radius > 0, self.radius, 1.0))).astype(int)
         short = [round(value, place) for value, place in zip(point.tolist(), places.tolist(), strict=True)]
-        return np.clip(short, self.lower, self.upper)
+        return np.asarray(np.clip(short, self.lower, self.upper))
 
     def unscaled(self, polynomial: Polynomial) -> Polynomial:
         """A polynomial in u as one in z."""
@@ -100,7 +100,7 @@ class Region:
         """How far rounding in the change of variables can move each polynomial on the box."""
         sizes = evaluate_monomials(polynomials.exponents, np.abs(self.center) + self.radius)
         sizes *= np.abs(polynomials.coefficients) * (1 + polynomials.exponents.sum(axis=1))
-        return EPSILON * np.bincount(polynomials.owners, sizes, len(polynomials))
+        return np.bincount(polynomials.owners, EPSILON * sizes, len(polynomials)).astype(np.float64)
 
     def balanced(self, origin: Floats, *others: Polynomial) -> Region:
         """Centre the unbounded variables at `origin`, in units that even out the coefficients."""

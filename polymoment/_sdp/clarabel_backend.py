@@ -34,6 +34,7 @@ def solve(sdp: Sdp, settings: Settings, start: SdpSolution | None) -> SdpSolutio
     chosen = clarabel.DefaultSettings()
     chosen.verbose = False
     chosen.max_threads = 1
+    chosen.max_step_fraction = 0.95  # moment matrices are nearly singular, and longer steps stall sooner
     chosen.chordal_decomposition_enable = False
     chosen.time_limit = settings.time_limit
     chosen.max_iter = settings.max_iterations or 100

@@ -10,7 +10,11 @@ _HOMES = {
 }
 __all__ = [*_HOMES]
 
-if not TYPE_CHECKING:
+if TYPE_CHECKING:
+    from g2apm.core.plotting import convergence as convergence
+
+    from ._underestimator import underestimator as underestimator
+else:
     __getattr__ = _lazy_exports(__name__, _HOMES)
 
 

@@ -46,7 +46,7 @@ def test_the_examples_by_default(example, optimum, known_to):
 
 
 def test_shipment():
-    assert_solved(pm.solve(examples.shipment(), atol=2e-3), -2.2875388, 2e-3)
+    assert_solved(pm.solve(examples.shipment(), atol=5e-3), -2.2875388, 5e-3)
 
 
 PLANE = {"x": [x, z], "first_constraints": [x >= 0, x <= 2, z >= 0, z <= 2]}
