@@ -76,6 +76,16 @@ def test_random_costs_and_entries():
     assert solver.fallbacks == 0
 
 
+def test_huge_bounds_and_penalties_need_no_fallback():
+    rng = np.random.default_rng(0)
+    W = np.hstack((rng.normal(size=(8, 15)), np.eye(8), -np.eye(8)))
+    q = np.append(rng.uniform(0, 1, 15), np.full(16, 1e6))
+    block = block_of(q=q, W=W, y_bounds=(0, 1e12))
+    rhs, solver, highs = rng.normal(0, 64, (30, 8)), BatchSolver(block), RecourseLP(block)
+    assert solver.solve(rhs).values == pytest.approx([highs.solve(r).value for r in rhs], rel=1e-8)
+    assert solver.fallbacks == 0
+
+
 def test_an_unbounded_recourse_is_reported():
     with pytest.raises(UnboundedRecourse):
         BatchSolver(block_of(q=[1, -2], W=[[1, -1]])).solve(np.ones((1, 1)))

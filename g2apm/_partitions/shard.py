@@ -25,7 +25,7 @@ MAX_STORED_BASIS_BYTES = 1 << 30
 
 _MAX_RAYS = 16
 _WORK_PER_BATCH = 500_000  # matrix entries times scenarios: hundredths of a second of pivots
-_BATCHES_PER_RUN = 8
+_BATCHES_PER_RUN = 3
 
 
 @dataclass(frozen=True, eq=False)

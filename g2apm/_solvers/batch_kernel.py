@@ -21,6 +21,7 @@ from .dual_simplex import (
     basis_duals,
     checked_cost,
     dual_constant,
+    largest_size,
     optimize,
 )
 from .lean_jit import entry_kernel, inner_kernel
@@ -70,9 +71,7 @@ def _record(
         constant = basis_duals(lp, factors, point, duals)
         value, size = checked_cost(lp, rhs, point)
     else:
-        largest = 0.0
-        for i in range(len(rhs)):
-            largest = max(largest, abs(point.multipliers[i]))
+        largest = largest_size(point.multipliers)
         for i in range(len(rhs)):
             duals[i] = point.multipliers[i] / largest
         constant = dual_constant(lp, 0.0, duals, point.pivot_row)
@@ -86,7 +85,7 @@ def _record(
     answers.values[k] = max(value, bound)
     answers.constants[k] = constant
     if status == INFEASIBLE:
-        return bound > 0.1 * ACCEPTED_VIOLATION + 1e-12 * terms
+        return bound > 0.1 * ACCEPTED_VIOLATION + 1e-12 * terms + 1e-13 * largest_size(rhs)
     allowed = CHECK_TOLERANCE * size + 1e-12 * terms + 0.1 * ACCEPTED_VIOLATION * weight
     return abs(value - bound) <= allowed
 

@@ -38,6 +38,7 @@ CHECK_TOLERANCE = 1e-9
 PERTURBATION = 1e-10
 _SMALLEST_PIVOT = 1e-8
 _TIE = 1e-13
+_ROUNDING = 1e-14  # of the largest dual
 
 
 class Program(NamedTuple):
@@ -69,6 +70,14 @@ class Iterate(NamedTuple):
     column: Floats
     pivot_row: Floats
     candidates: Indices
+
+
+@inner_kernel
+def largest_size(vector: Floats) -> float:
+    largest = 0.0
+    for i in range(len(vector)):
+        largest = max(largest, abs(vector[i]))
+    return largest
 
 
 @inner_kernel
@@ -104,7 +113,7 @@ def price(lp: Program, rhs: Floats, factors: Factors, point: Iterate, perturbed:
         point.basic_upper[i] = upper[j]
     backward(factors, point.multipliers)
     subtract_rows(lp.rows, point.multipliers, reduced)
-    faults = 0
+    faults, rounding = 0, _ROUNDING * largest_size(point.multipliers)
     for j in range(len(reduced)):
         low, high, cost = lower[j], upper[j], reduced[j]
         at_lower = (low > -np.inf) & ((cost >= 0.0) | (high == np.inf))
@@ -113,7 +122,7 @@ def price(lp: Program, rhs: Floats, factors: Factors, point: Iterate, perturbed:
         rest = low if at_lower else (high if at_upper else 0.0)
         side = 1.0 if at_lower else (-1.0 if at_upper else 0.0)
         wrong = abs(cost) if side * cost <= 0.0 else 0.0
-        faults += nonbasic & (wrong > CHECK_TOLERANCE * lp.cost_size[j])
+        faults += nonbasic & (wrong > CHECK_TOLERANCE * lp.cost_size[j] + rounding)
         reduced[j] = cost if wrong == 0.0 else 0.0
         point.value[j] = rest if nonbasic else 0.0
         point.direction[j] = side if nonbasic & (low < high) else 0.0
@@ -246,10 +255,7 @@ def optimize(
 ) -> int:
     """Pivot from `point.basic` to an unchecked answer. UNBOUNDED means a dual infeasible start."""
     m = len(rhs)
-    largest = 0.0
-    for i in range(m):
-        largest = max(largest, abs(rhs[i]))
-    tolerance = min(PRIMAL_TOLERANCE + NEGLIGIBLE * largest, ACCEPTED_VIOLATION)
+    tolerance = min(PRIMAL_TOLERANCE + NEGLIGIBLE * largest_size(rhs), ACCEPTED_VIOLATION)
     for round_number in range(10 + (m + len(lp.cost)) // 4):
         if not factorize(lp.columns, lp.rows, point.basic, factors, scratch):
             return FAILED
@@ -282,21 +288,18 @@ def dual_constant(lp: Program, cost_weight: float, duals: Floats, reduced: Float
 
     With `cost_weight` 0, the duals are tested as a Farkas ray.
     """
-    largest = 0.0
-    for i in range(len(duals)):
-        largest = max(largest, abs(duals[i]))
     for j in range(len(reduced)):
         reduced[j] = cost_weight * lp.cost[j]
     subtract_rows(lp.rows, duals, reduced)
-    rounding = largest * (1e-13 if cost_weight else 1e-11)
+    rounding = largest_size(duals) * (_ROUNDING if cost_weight else 100 * _ROUNDING)
     constant, faults = 0.0, 0
     for j in range(len(reduced)):
         bound = lp.lower[j] if reduced[j] > 0.0 else lp.upper[j]
-        other = lp.upper[j] if reduced[j] > 0.0 else lp.lower[j]
-        small = abs(reduced[j]) <= cost_weight * CHECK_TOLERANCE * lp.cost_size[j] + rounding
-        faults += (not abs(bound) < np.inf) & (not small)
-        rest = bound if abs(bound) < np.inf else (other if abs(other) < np.inf else 0.0)
-        constant += reduced[j] * rest
+        size, unbounded = abs(reduced[j]), not abs(bound) < np.inf
+        faults += unbounded & (not size <= cost_weight * CHECK_TOLERANCE * lp.cost_size[j] + rounding)
+        # The rounding of a zero must not be multiplied by a bound that stands for infinity.
+        nearest = min(max(0.0, lp.lower[j]), lp.upper[j])
+        constant += reduced[j] * (nearest if unbounded | (size <= rounding) else bound)
     return constant if faults == 0 else np.nan
 
 

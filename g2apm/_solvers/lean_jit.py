@@ -2,6 +2,9 @@
 
 The simplex kernels pass dozens of arrays to each other at every pivot. Counting references to them
 would cost more than the pivot itself.
+
+Numba's cache watches only a kernel's own file. After editing one that others call, delete the
+`.nbi` files in `__pycache__`.
 """
 
 from __future__ import annotations
