@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.errors import UnsupportedError
 from ..core.types import Floats, Ints
 from .affine import CONSTANT, AffineArray, sum_by
 from .data import Data
@@ -11,7 +12,11 @@ from .data import Data
 # Typical sizes after scaling. They put the LP solver's absolute tolerances near 1e-11 in relative terms.
 TYPICAL_VALUE = 64.0
 TYPICAL_COST = 16.0
+MAX_INTEGER_SIZE = 1e8  # an integer column cannot be scaled, and its entries would fall under the tolerances
 _BOUND_WEIGHT = 1e-3  # a bound is often a stand-in for infinity, so it counts only where nothing else does
+_OUTLIER_WEIGHT = 1e-4
+_EXTREME_DIGITS, _MISFIT_DIGITS = 18, 3  # binary
+_ROUNDS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +57,16 @@ def find_scaling(data: Data) -> Scaling:
     )
     rows, columns, sizes = _entry_sizes(whole, data)
     weights = np.where(rows > cost_row, _BOUND_WEIGHT, 1.0)
-    fitted = _fit_sums(rows, columns + shape[0], np.log2(sizes), weights, sum(shape))
+    fitted = _fit_without_outliers(rows, columns + shape[0], np.log2(sizes), weights, sum(shape))
     of_rows, of_columns = fitted[: shape[0]], fitted[shape[0] :]
     row_factors = np.exp2(np.round(-of_rows - of_columns[-1])) * TYPICAL_VALUE
     units = np.exp2(np.round(of_columns[-1] - of_columns[:-1])) / TYPICAL_VALUE
+    reach = np.minimum(units[:n] * TYPICAL_VALUE, data.x_upper - data.x_lower)
+    for j in np.flatnonzero(data.integer & (reach > MAX_INTEGER_SIZE))[:1]:
+        raise UnsupportedError(
+            f"The integer variable x[{j}] works at sizes near {reach[j]:.0e}, past the limit of "
+            f"{MAX_INTEGER_SIZE:g} up to which a MIP bound can be trusted. Make it continuous, or count in lots."
+        )
     return Scaling(
         x=np.where(data.integer, 1.0, units[:n]),
         y=units[n:],
@@ -74,6 +85,23 @@ def _entry_sizes(array: AffineArray, data: Data) -> tuple[Ints, Ints, Floats]:
     return rows, columns, sizes[sizes > 0]
 
 
+def _fit_without_outliers(left: Ints, right: Ints, digits: Floats, weights: Floats, count: int) -> Floats:
+    """Rounding dust and stand-ins for infinity must not drag the entries that matter out of range.
+
+    Such an entry is extreme as written, and stays extreme in the same direction after the fit. Its neighbours
+    share its misfit, so the most extreme go first.
+    """
+    fitted, weights = np.zeros(count), weights.copy()
+    for _ in range(_ROUNDS):
+        fitted += _fit_sums(left, right, digits - fitted[left] - fitted[right], weights, count)
+        misfit = (digits - fitted[left] - fitted[right]) * np.sign(digits)
+        extremity = np.abs(digits) * ((misfit > _MISFIT_DIGITS) & (weights == 1))
+        if extremity.max(initial=0.0) < _EXTREME_DIGITS:
+            break
+        weights[extremity >= max(0.7 * extremity.max(), _EXTREME_DIGITS)] = _OUTLIER_WEIGHT
+    return fitted
+
+
 def _fit_sums(left: Ints, right: Ints, targets: Floats, weights: Floats, count: int) -> Floats:
     """Least squares for z[left] + z[right] = targets, by conjugate gradients, to a fraction of a binary digit."""
     ends = np.concatenate((left, right))
@@ -81,7 +109,7 @@ def _fit_sums(left: Ints, right: Ints, targets: Floats, weights: Floats, count: 
     def spread(values: Floats) -> Floats:
         return sum_by(ends, np.concatenate((values, values)), count)
 
-    degree = np.maximum(spread(weights), _BOUND_WEIGHT)
+    degree = np.maximum(spread(weights), _OUTLIER_WEIGHT)
     fitted, residual = np.zeros(count), spread(weights * targets)
     direction = residual / degree
     size = residual @ direction

@@ -131,6 +131,28 @@ def test_a_rare_costly_scenario_counts(method):
     assert result.status == "optimal" and holds(result, 1 + 2e-11 * (1e9 - 1))
 
 
+@pytest.mark.parametrize("dust", [1e-12, 1e-15, 1e-18])
+@pytest.mark.parametrize("method", ["extensive", "lshaped"])
+def test_dust_and_stand_ins_for_infinity_change_nothing(method, dust):
+    clean = examples.lands([discrete([3, 5, 7], [0.3, 0.4, 0.3]), 3, 2])
+    loose = {"A": np.vstack((clean.A, np.eye(4))), "b": [120, 12, *[1 / dust] * 4], "first_row_names": None}
+    for changes in (
+        {"W": np.where(clean.W == 0, -dust, clean.W)},
+        {"T": np.where(clean.T == 0, dust, clean.T)},
+        {**loose, "first_sense": ["<=", ">=", *["<="] * 4]},
+    ):
+        result = solve(clean.replace(**changes), method=method)
+        assert result.status == "optimal" and holds(result, 381.853333333) and result.gap < 4e-4
+
+
+def test_integers_too_large_to_tell_apart_are_refused():
+    problem = TwoStageLP(
+        c=[1], q=[3], W=[[1]], T=[[1]], h=[uniform(0, 1e14)], second_sense=">=", integrality=1
+    )
+    with pytest.raises(g2apm.UnsupportedError, match="continuous"):
+        solve(problem)
+
+
 def test_an_optimum_of_zero_is_met_by_default():
     problem = TwoStageLP(c=[1], q=[2], W=[[1]], T=[[1]], h=[uniform(0, 4)], second_sense=">=", offset=-3)
     result = solve(problem)
