@@ -92,7 +92,7 @@ class Scalar:
         return np.diff(np.maximum.accumulate(masses)), np.diff(sums)
 
     def bins(self, count: int) -> Bins:
-        """A finite law's atoms; otherwise about `count` intervals, of like probability times width."""
+        """A finite law's atoms; otherwise about `count` intervals, which are narrow where that matters."""
         if isinstance(self.law, Discrete):
             return Bins(self.law.values, self.law.values, self.law.probabilities, self.law.values)
         if count not in self._bins:
@@ -114,7 +114,9 @@ class Scalar:
         masses = np.concatenate(([0.0], self.law.cdf(edges[1:-1]), [1.0]))
         while len(edges) <= count:
             widths = np.diff(edges)
-            scores = np.diff(masses) * widths * (widths > 1e-12 * (self.spread + np.abs(edges[1:])))
+            # A kink far out in a tail is there because it is steep, so tails get more than their share.
+            rarity = np.sqrt(np.maximum(np.minimum(masses[1:], 1 - masses[:-1]), 1e-10))
+            scores = np.diff(masses) / rarity * widths * (widths > 1e-12 * (self.spread + np.abs(edges[1:])))
             worst = np.argsort(-scores, kind="stable")[: count + 1 - len(edges)]
             worst = worst[scores[worst] > max(scores.max() / 3, 0.0)]
             if not len(worst):

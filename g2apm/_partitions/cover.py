@@ -25,14 +25,19 @@ if TYPE_CHECKING:
     from ..geometry.domains import Domain
 
 _REMEMBERED_DIRECTIONS = 4096
+# Probabilities are differences of running sums. Each is off by a fixed amount however small it is, which
+# matters under a huge penalty, and by a share of itself that grows with the length of the sum.
+_ROUNDING = 1e-15
+_DRIFT = 1e-13
 _BLUR = 2e-13  # relative; what snapping corners to planes can hide
 
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    """The cost at x is at least intercepts[k] + gradients[k] @ xi for each k.
+    """On the clipped support, the cost at x is at most the largest of intercepts[k] + gradients[k] @ xi.
 
-    Its expectation is at most `surplus` above that of the largest piece at the clipped terms.
+    Piece k is that of dual k, raised by the little that the fan leaves open. Clipping takes at most `surplus`
+    off the expected cost.
     """
 
     terms: Terms
@@ -40,11 +45,13 @@ class Pieces:
     intercepts: Floats
     gradients: Floats
     surplus: float
+    sizes: Floats  # of the terms that cancel in each piece
 
     def evaluation(self, block: Block, x: Floats, moments: Floats, upper: float, cells: int) -> Evaluation:
         """From E[(xi, 1); cell k] for cells that use one piece each, and a bound on the clipped expectation."""
         errors = np.array([scalar.error for scalar in self.terms.scalars])
         doubt = float(2 * np.abs(self.gradients @ self.terms.directions.T).max(axis=0) @ errors)
+        doubt += _ROUNDING * self.sizes.max() + _DRIFT * float(self.sizes @ np.abs(moments[:, -1]))
         offset = float(self.duals[:, 0] @ moments[:, -1])
         constant, slope = block.cut(self.duals[:, 1:].T @ moments, offset - doubt)
         upper += self.surplus + doubt
@@ -77,7 +84,10 @@ class Cover:
         slack = found.slack + _BLUR * np.abs(found.pieces).sum(axis=1)
         duals = found.duals
         intercepts, gradients = duals[:, 0] + duals[:, 1:] @ constant, duals[:, 1:] @ forms
-        return Pieces(terms, duals, intercepts, gradients, tail + float(slack.max()))
+        centre, edges = terms.enclosure
+        right_side = np.abs(constant) + np.abs(forms) @ (np.abs(centre) + np.abs(edges).sum(axis=0))
+        sizes = np.abs(duals) @ np.append(1.0, right_side)
+        return Pieces(terms, duals, intercepts + slack, gradients, tail, sizes)
 
     @cached_property
     def _recession(self) -> RecourseLP:

@@ -13,6 +13,8 @@ from .cover import Cover, cell_moments
 from .oracle import Cells, Evaluation, FeasibilityCut, Oracle, Resources
 from .polyhedral import NEGLIGIBLE
 
+_SLIVER = 1e-9  # a probability is a difference of two values of the cdf, so a smaller one has too few digits
+
 
 def upper_envelope(intercepts: Floats, slopes: Floats) -> tuple[Ints, Floats]:
     """The lines that are largest somewhere, from left to right, and the points at which they change."""
@@ -70,7 +72,7 @@ class ScalarOracle(Oracle):
 
     def cells(self) -> Cells:
         masses, sums = self._scalar.split(self._all_cuts)
-        kept = masses > NEGLIGIBLE
+        kept = masses > _SLIVER
         # A sliver has no reliable mean. It joins the next cell, or the last, so that cells stay intervals.
         owner = np.minimum(np.cumsum(kept) - kept, kept.sum() - 1)
         masses, sums = sum_by(owner, masses, 0), sum_by(owner, sums, 0)

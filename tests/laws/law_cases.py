@@ -21,7 +21,7 @@ class Source:
     is_finite: bool = False
 
 
-def continuous(distribution):
+def quadrature(distribution):
     def rule(count):
         levels = np.linspace(0, 1, count // 3)
         tails = [1e-13, 1e-9, 1e-6, 1e-4, 3e-3]
@@ -31,12 +31,15 @@ def continuous(distribution):
         weights = np.outer(np.diff(edges), weights).ravel() * distribution.pdf(nodes)
         return nodes[:, None], weights / weights.sum()
 
-    return Source([g2apm.from_scipy(distribution)], rule)
+    return rule
 
 
 def table(rng, rows, columns=1):
     values, weights = rng.uniform(0, 2, (rows, columns)), rng.dirichlet(np.ones(rows))
-    return Source(list(g2apm.scenarios(values, weights)), lambda count: (values, weights), True)
+    units = 10 ** rng.uniform(-6, 6, columns)
+    return Source(
+        list(g2apm.scenarios(values / units, weights) * units), lambda count: (values, weights), True
+    )
 
 
 def counts():
@@ -49,28 +52,36 @@ def counts():
 
 
 def normal_pair():
-    factor, standard = np.array([[0.4, 0.0], [0.3, 0.2]]), continuous(stats.norm())
+    factor, standard = np.array([[0.4, 0.0], [0.3, 0.2]]), quadrature(stats.norm())
 
     def rule(count):
-        nodes, weights = product([standard.rule(int(count**0.5))] * 2)
+        nodes, weights = product([standard(int(count**0.5))] * 2)
         return 1 + nodes @ factor.T, weights
 
     return Source(list(g2apm.multivariate_normal([1, 1], factor @ factor.T)), rule)
 
 
+def _in_any_unit(rng, families):
+    """One of some (family, shapes, location, scale), with its variable measured in a unit far from one."""
+    family, shapes, location, scale = families[rng.integers(len(families))]
+    unit = 10 ** rng.uniform(-6, 6)
+    variable = g2apm.from_scipy(family(*shapes, loc=location / unit, scale=scale / unit)) * unit
+    return Source([variable], quadrature(family(*shapes, loc=location, scale=scale)))
+
+
 def any_density(rng):
-    laws = [stats.lognorm(0.4), stats.gamma(4, scale=0.25), stats.beta(2, 3, scale=2), stats.logistic(1, 0.2)]
-    return continuous(laws[rng.integers(len(laws))])
+    positive = [(stats.lognorm, [0.4], 0, 1), (stats.gamma, [4], 0, 0.25), (stats.beta, [2, 3], 0, 2)]
+    return _in_any_unit(rng, [*positive, (stats.logistic, [], 1, 0.2)])
 
 
 def price(rng):
-    return continuous(
-        [stats.lognorm(0.3), stats.gamma(6, scale=0.2), stats.beta(2, 2, 0.2, 2)][rng.integers(3)]
+    return _in_any_unit(
+        rng, [(stats.lognorm, [0.3], 0, 1), (stats.gamma, [6], 0, 0.2), (stats.beta, [2, 2], 0.2, 2)]
     )
 
 
-def flat():
-    return continuous(stats.uniform(0.2, 1.8))
+def flat(rng):
+    return _in_any_unit(rng, [(stats.uniform, [], 0.2, 1.8)])
 
 
 def product(rules):
@@ -179,7 +190,7 @@ def _kind(sources, places, words, error, method="auto"):
 KINDS = {
     "scalar": _kind(lambda r: [any_density(r)], "T", "exact intervals", 1e-6),
     "counts": _kind(lambda r: [counts()], "T", "exact intervals", 1e-10),
-    "form": _kind(lambda r: [any_density(r), flat()], "row row", "convolution", 2e-5),
+    "form": _kind(lambda r: [any_density(r), flat(r)], "row row", "convolution", 2e-5),
     "form with a table": _kind(lambda r: [any_density(r), table(r, 40, 2)], "row row", "convolution", 1e-5),
     "form with normals": _kind(lambda r: [normal_pair(), counts()], "row row", "convolution", 3e-4),
     "boxes": _kind(lambda r: [any_density(r), any_density(r)], "T h", "boxes", 2e-5),
@@ -190,10 +201,10 @@ KINDS = {
         lambda r: [table(r, 9, 2), table(r, 7, 3), table(r, 30)], "T h h", "boxes", 1e-10, "boxes"
     ),
     "few outcomes": _kind(lambda r: [any_density(r), table(r, 5, 2)], "T h", "outcomes", 1e-6),
-    "finite q and W": _kind(lambda r: [flat(), table(r, 3), table(r, 2, 2)], "T q W", "outcomes", 1e-6),
+    "finite q and W": _kind(lambda r: [flat(r), table(r, 3), table(r, 2, 2)], "T q W", "outcomes", 1e-6),
     "one price": _kind(lambda r: [price(r), table(r, 8, 2)], "q T", "secondary fan", 1e-6),
     "price and demand": _kind(lambda r: [price(r), any_density(r)], "q T", "secondary fan", 6e-5),
-    "uniform prices": _kind(lambda r: [flat(), flat(), table(r, 3)], "q q T", "secondary fan", 2e-5),
+    "uniform prices": _kind(lambda r: [flat(r), flat(r), table(r, 3)], "q q T", "secondary fan", 2e-5),
     "two prices": _kind(lambda r: [price(r), price(r), table(r, 3)], "q q T", "secondary fan", 2e-5),
     "price and finite W": _kind(
         lambda r: [price(r), table(r, 2), table(r, 4)], "q W h", "secondary fan", 1e-6

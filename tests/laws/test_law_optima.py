@@ -73,6 +73,33 @@ def test_a_kink_anywhere_in_the_tails_of_a_sum(x):
     )
 
 
+@pytest.mark.parametrize("penalty", [1e9, 1e15])
+@pytest.mark.parametrize(
+    ("demand", "method"),
+    [
+        (lambda: uniform(50, 100), "boxes"),
+        (lambda: discrete([50, 100], [1 - 1e-8, 1e-8]), "boxes"),
+        (lambda: from_scipy(stats.powerlaw(2, 50, 50)), "auto"),
+        (lambda: from_scipy(stats.powerlaw(2, 50, 50)), "g2apm"),
+        (lambda: uniform(50, 60) + discrete(np.arange(41)), "auto"),
+    ],
+)
+def test_rounding_under_a_huge_penalty_stays_inside_the_bracket(demand, method, penalty):
+    # Buying 100 covers everything, and buying less saves under 1e-6.
+    result = g2apm.solve(shortfall(demand(), penalty), method=method, require="numerical")
+    assert result.lower <= 100 + 1e-7
+    assert result.upper >= 100 - 1e-6
+
+
+@pytest.mark.parametrize("method", ["auto", "g2apm"])
+@pytest.mark.parametrize("penalty", [1e7, 1e12])
+def test_a_huge_penalty_on_a_far_tail(penalty, method):
+    optimum = penalty * 50 * math.exp(0.02) * stats.norm.sf(stats.norm.isf(1 / penalty) - 0.2)
+    result = g2apm.solve(shortfall(from_scipy(stats.lognorm(0.2, scale=50)), penalty), method=method)
+    assert result.lower <= optimum <= result.upper
+    assert result.status == "optimal" or penalty > 1e7 or method == "g2apm"
+
+
 def test_cvar_of_a_sum_of_two_laws():
     costs = from_scipy(stats.gamma(2)) + from_scipy(stats.gamma(3))
     problem = shortfall(costs, 1.0, x_bounds=(0, 0), risk=g2apm.CVaR(0.9))

@@ -37,7 +37,7 @@ def test_boxes_agree_with_the_extensive_form_when_the_recourse_is_incomplete(see
 @pytest.mark.parametrize("seed", range(3))
 def test_boxes_agree_with_exact_cells_of_a_uniform_law(seed):
     rng = np.random.default_rng(seed)
-    problem = Case(rng, [flat() for _ in range(3)], ["T", "h", "T"]).problem(rng)[0]
+    problem = Case(rng, [flat(rng) for _ in range(3)], ["T", "h", "T"]).problem(rng)[0]
     exact, boxed = g2apm.solve(problem, rtol=1e-9), g2apm.solve(problem, method="boxes", rtol=1e-4)
     assert boxed.status == exact.status == "optimal"
     assert boxed.lower <= exact.upper
