@@ -16,22 +16,18 @@ from .solve import optimise
 
 def risk_figures(run: Run) -> dict[str, float]:
     """Those that can be had in the time left. They are estimates at x, not bounds."""
-    form, tracker, risk = run.form, run.tracker, run.form.problem.risk
+    form, risk = run.form, run.form.problem.risk
     assert risk is not None and run.best is not None
-    objective = tracker.upper if tracker.estimate is None else tracker.estimate
-    if not is_averse(risk):
-        figures = {"mean": objective} | ({} if risk.level else {"cvar": objective})
+    figures: dict[str, float] = {}
+    neutral = _at_decision(run, None) if is_averse(risk) else run
+    if neutral is not None:
+        figures["mean"] = _objective(neutral)
+    # Taking the mean out of the objective would magnify the gap by 1 / weight.
+    tail = run if risk.weight == 1 or not risk.level else _at_decision(run, replace(risk, weight=1.0))
+    if tail is not None:
+        figures["cvar"] = _objective(tail)
         if risk.level:
-            tail = _at_decision(run, replace(risk, weight=1.0))
-            if tail is not None:
-                figures |= {"cvar": _objective(tail), "value_at_risk": _value_at_risk(tail)}
-    else:
-        figures = {"value_at_risk": _value_at_risk(run)}
-        if risk.weight == 1:
-            figures["cvar"] = objective
-        if (neutral := _at_decision(run, None)) is not None:
-            figures["mean"] = _objective(neutral)
-            figures["cvar"] = (objective - (1 - risk.weight) * figures["mean"]) / risk.weight
+            figures["value_at_risk"] = _value_at_risk(tail)
     return {name: form.sign * value + 0.0 for name, value in figures.items()}
 
 

@@ -15,7 +15,9 @@ from .._model.block import Block
 from .._model.standard import StandardForm
 from .._partitions.oracle import FeasibilityCut, Resources
 from .._solvers.recourse import UnboundedRecourse
+from ..core.laws import Finite
 from ..core.result import Guarantee, Status
+from ..core.space import RandomSpace
 from ..core.tracker import Clock, Stop
 from ..core.types import Floats
 from .diagnosis import conflict_of, describe_conflict, explain_infeasible
@@ -35,6 +37,7 @@ BATCH_FACTOR = (
 DEFAULT_WORK = 4_000_000
 MAX_SAMPLE_ENTRIES = 2**25
 _GROWTH = 4
+_SIGHTINGS = 3  # how often the replications must expect to draw a rare outcome before the gap counts as met
 _MARGIN = 0.6  # of the allowed gap; a trial round must do this well for a fresh one to be likely to meet it
 
 
@@ -128,7 +131,11 @@ class _Sampler:
             note = f" The decision proved infeasible out of sample. {describe_conflict(run.conflict)}"
         else:
             run.conflict = None
-        self.unbounded |= estimate == -math.inf
+        if estimate == -math.inf and proved:
+            tracker.x = run.form.decision(x)
+            raise Stop(
+                Status.UNBOUNDED, "x is feasible, and the recourse is unbounded at a sampled realisation."
+            )
         tracker.set_statistical_lower(run.form.cost(centre - spread))
         tracker.set_statistical_upper(
             run.form.cost(estimate + margin), run.form.cost(estimate), run.form.decision(x)
@@ -200,6 +207,8 @@ def solve_by_sampling(run: Run) -> Stop:
     budget = Stop(
         Status.SIZE_LIMIT, f"The budget of {largest:,} scenarios a sample is spent; a time_limit lifts it."
     )
+    rarest = _rarest_outcome(run.data.space)
+    least = _SIGHTINGS / (REPLICATIONS * rarest)
     while True:
         if len(tracker.history) + 1 == options.max_iterations:
             end = Stop(Status.ITERATION_LIMIT, f"The limit of {options.max_iterations} round(s) was reached.")
@@ -207,12 +216,10 @@ def solve_by_sampling(run: Run) -> Stop:
         sampler.round(size)
         if end is not None:
             break
-        if abs(tracker.gap) <= _MARGIN * tracker.allowed_gap or (
-            sampler.unbounded and size >= 16 * FIRST_SIZE
-        ):
-            end = Stop(
-                Status.STALLED, "The fresh final sample gave a wider interval than the trials; run again."
-            )
+        if sampler.unbounded and size >= max(least, 16 * FIRST_SIZE):
+            break
+        if abs(tracker.gap) <= _MARGIN * tracker.allowed_gap and size >= least:
+            end = Stop(Status.STALLED, "The fresh final samples gave a wider interval than the trials had.")
         elif size * _GROWTH >= largest:
             size, end = largest, budget
         elif (run.clock.elapsed - started) * _GROWTH * (1 + _GROWTH / 2) > run.clock.remaining:
@@ -220,9 +227,23 @@ def solve_by_sampling(run: Run) -> Stop:
         else:
             size *= _GROWTH
     if sampler.unbounded:
-        return Stop(Status.UNBOUNDED, f"Every sample of {size:,} scenarios is unbounded.")
+        return Stop(
+            Status.STALLED,
+            f"Every sample of {size:,} scenarios is unbounded, so the problem probably is. Bound the first stage.",
+        )
+    assert end is not None
+    if size < least:  # the samples may all agree, and all be wrong
+        return Stop(
+            end.status, f"{end.reason} An outcome of probability {rarest:.2g} is too rare for them to weigh."
+        )
     met = math.isfinite(tracker.gap) and abs(tracker.gap) <= tracker.allowed_gap
     return Stop(Status.OPTIMAL, f"The gap is met by fresh samples of {size:,} scenarios.") if met else end
+
+
+def _rarest_outcome(space: RandomSpace) -> float:
+    """The least probability that is far below its table's others. Equal rows are covered by the variance."""
+    tables = [factor.law.probabilities for factor in space.factors if isinstance(factor.law, Finite)]
+    return min((float(p.min()) for p in tables if p.min() * len(p) < 0.1), default=1.0)
 
 
 def _scenario_work(form: StandardForm) -> int:

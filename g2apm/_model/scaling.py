@@ -17,6 +17,7 @@ _BOUND_WEIGHT = 1e-3  # a bound is often a stand-in for infinity, so it counts o
 _OUTLIER_WEIGHT = 1e-4
 _EXTREME_DIGITS, _MISFIT_DIGITS = 18, 3  # binary
 _ROUNDS = 12
+_GIANT = 1e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +82,11 @@ def _entry_sizes(array: AffineArray, data: Data) -> tuple[Ints, Ints, Floats]:
     entries, label = np.unique(array.rows * array.shape[1] + array.columns, return_inverse=True)
     spreads = np.abs(array.term_values(data.space.spread)) * (array.variables != CONSTANT)
     sizes = np.abs(sum_by(label, array.term_values(data.space.mean), 0)) + sum_by(label, spreads, 0)
+    if (spreads > _GIANT).any():  # some outcomes may stand in for infinity: the others set the size
+        probes = array.term_values(data.space.sample(32, np.random.default_rng(0)))
+        outcomes = np.abs([sum_by(label, terms, 0) for terms in probes])
+        least = np.where(outcomes > 1 / _GIANT, outcomes, np.inf).min(axis=0)
+        sizes = np.where((sizes > _GIANT) & (least < 1e-6 * sizes), least, sizes)
     rows, columns = np.divmod(entries[sizes > 0], array.shape[1])
     return rows, columns, sizes[sizes > 0]
 

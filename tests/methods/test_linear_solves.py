@@ -145,6 +145,13 @@ def test_dust_and_stand_ins_for_infinity_change_nothing(method, dust):
         assert result.status == "optimal" and holds(result, 381.853333333) and result.gap < 4e-4
 
 
+@pytest.mark.parametrize("method", ["extensive", "lshaped"])
+def test_an_outcome_that_switches_a_row_off_does_not_hide_the_others(method):
+    problem = TwoStageLP(c=[1], q=[], W=[], T=[[1]], h=[10 - 1e12 * discrete([0, 1])], second_sense=">=")
+    result = solve(problem, method=method)
+    assert result.status == "optimal" and holds(result, 10)
+
+
 def test_integers_too_large_to_tell_apart_are_refused():
     problem = TwoStageLP(
         c=[1], q=[3], W=[[1]], T=[[1]], h=[uniform(0, 1e14)], second_sense=">=", integrality=1

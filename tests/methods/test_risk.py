@@ -29,7 +29,7 @@ def test_portfolios_match_the_closed_form(n, short_sales, optimum):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-@pytest.mark.parametrize("weight", [0, 0.25, 1])
+@pytest.mark.parametrize("weight", [0, 1e-4, 0.25, 1])
 def test_cvar_couples_the_blocks(sign, weight):
     """The worst 5% of the sum of two U(0, 1) averages 1.789, not twice 0.975."""
     problem = TwoStageLP(

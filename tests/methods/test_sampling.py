@@ -49,6 +49,17 @@ def test_limits_come_from_the_last_round_alone(monkeypatch):
     assert (result.lower, result.upper) == (result.history[-1].lower, result.history[-1].upper)
 
 
+def test_agreeing_samples_prove_nothing_about_a_rare_outcome(monkeypatch):
+    monkeypatch.setattr(saa, "DEFAULT_WORK", 300 * 30)
+    rare = g2apm.discrete([0, 1], [1 - 1e-6, 1e-6])
+    costly = TwoStageLP(c=[1], q=[3], W=[[1]], T=[[1]], h=[1 + 1e6 * rare], second_sense=">=")
+    result = solve(costly, method="saa", seed=0)
+    assert result.status == "size_limit" and "1e-06 is too rare" in result.message
+    bounded = TwoStageLP(c=[-1], q=[1e7], W=[[1]], T=[[-rare]], h=[0], second_sense=">=")
+    result = solve(bounded, method="saa", seed=0)
+    assert result.status == "stalled" and result.lower <= 0 <= result.upper
+
+
 def test_evaluation_by_sampling():
     result = g2apm.evaluate(price_follows_demand(), [0.5], seed=0, confidence=0.999)
     assert result.guarantee == "statistical" and result.lower <= 0.5 + 5 / 12 <= result.upper < 0.92
