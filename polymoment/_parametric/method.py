@@ -32,7 +32,7 @@ DEFAULT_ATOL = 1e-7
 DEFAULT_REFINEMENTS = 60
 MAX_CELLS = 2_000
 #: Most moments of a relaxation whose order is chosen for the user.
-MAX_RAISED_MOMENTS = 1_000
+MAX_RAISED_MOMENTS = 500
 
 _DEFAULT_WORK = 2e5  # squared moments, summed over the relaxations
 _CHEAP_MOMENTS = 130
@@ -139,7 +139,7 @@ class _Search:
 
     def on_cell(self, piece: Piece) -> bool:
         """The published relaxation of an unconstrained program ignores the support of the noise."""
-        return self.method == "piecewise" or bool(self._problem.constraints)
+        return self.method == "piecewise" or bool(self._problem.constraints + self._problem.other_constraints)
 
     def run(self, samples: int) -> Stop:
         tracker, root = self.tracker, self.root()
@@ -224,6 +224,8 @@ class _Search:
             children = [
                 Piece(self._setting, cell, piece.order + (not cells), piece) for cell in cells or [piece.cell]
             ]
+            if not cells and piece not in self._stuck and self._basis is None:
+                children[0].lead += 1
             for child in children:
                 for _ in child.relax(on_cell=True):
                     pass
@@ -231,10 +233,14 @@ class _Search:
                 self._work += child.moments(child.order) ** 2
             before = piece.cell.probability * (piece.upper - piece.floor.bound)
             after = sum(child.cell.probability * (child.upper - child.floor.bound) for child in children)
-            if cells and (
-                0.8 * before < after < math.inf or any(child.floor.bound == -math.inf for child in children)
+            if any(child.floor.bound == -math.inf for child in children) or (
+                cells and 0.8 * before < after < math.inf
             ):
                 self._stuck.update(children)
+            elif not cells and children[
+                0
+            ].floor.bound - piece.floor.bound <= self.tracker.options.allowed_gap(self.tracker.lower):
+                (self._spent if piece in self._stuck and not piece.halves() else self._stuck).update(children)
             self._pieces = [other for other in self._pieces if other is not piece] + children
             return True
         return False

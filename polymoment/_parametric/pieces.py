@@ -27,6 +27,9 @@ MAX_INTERIOR_MOMENTS = 2_000
 #: Most moments of a relaxation with other constraints.
 MAX_CONSTRAINED_MOMENTS = 12_000
 
+_STAKE_SAMPLES = 32
+_ROUNDS_TO_A_HINT = 3
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -109,10 +112,8 @@ class Piece:
         size = len(products(basis)[0])
         large = setting.solver == "auto" and size > MAX_INTERIOR_MOMENTS
         if local.is_boxed and (large or setting.solver == "splitting"):
-            self.starts = [best_start(self._descent, self._middle, self.starts, setting.rng)]
-            for floor in floors(local, basis, self.starts[0], setting.clock):
-                self._keep(floor)
-                yield
+            yield from self._split(basis)
+            # The method ignores the box, and finds nothing where only the box bounds the cost.
             if self.floor.polynomial is not None or not large or size > MAX_CONSTRAINED_MOMENTS:
                 return
         elif size > MAX_CONSTRAINED_MOMENTS:
@@ -124,6 +125,24 @@ class Piece:
         self._keep(Squares(local, basis, on_cell).solve(solver, setting.clock))
         if self.floor.bound == -math.inf and not on_cell:
             self._keep(Squares(local, basis, True).solve(solver, setting.clock))
+
+    def _split(self, basis: Ints, may_restart: bool = True) -> Iterator[None]:
+        """Run the first-order method, afresh if its early moments lead to a better minimiser than its origin."""
+        descent, rng = self._descent, self._setting.rng
+        origin = best_start(descent, self._middle, self.starts, rng)
+        costs = descent.minimisers(origin, np.vstack([self._middle, self.cell.sample(_STAKE_SAMPLES, rng)]))[
+            1
+        ]
+        stake, self.starts = float(np.abs(costs[1:] - costs[0]).mean()), [origin]
+        for done, floor in enumerate(floors(self.local, basis, origin, stake, self._setting.clock)):
+            self._keep(floor)
+            yield
+            if may_restart and done == _ROUNDS_TO_A_HINT and floor.second is not None:
+                decisions, found = descent.minimisers(floor.second[0, 1:], self._middle)
+                if found[0] < costs[0] - 1e-3 * stake:
+                    self.starts = [decisions[0]]
+                    yield from self._split(basis, may_restart=False)
+                    return
 
     def _keep(self, floor: Floor) -> None:
         better = floor if floor.bound >= self.floor.bound else self.floor

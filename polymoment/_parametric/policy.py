@@ -190,8 +190,17 @@ class _Fit:
         if local.is_boxed:
             decisions = self._descent.minimisers(decisions, self._nodes)[0]
         coefficients = self._regressed(decisions)
-        if local.is_boxed and not shortfalls(local, self._policy(coefficients), clock).any():
-            return self._policy(coefficients), True
+        if local.is_boxed:
+            missing = shortfalls(local, self._policy(coefficients), clock)
+            if (
+                coefficients.size > _MAX_CONSTRAINED_COEFFICIENTS
+                and np.isfinite(missing).all()
+                and missing.any()
+            ):
+                coefficients = self._flattened(coefficients, missing)
+                missing = shortfalls(local, self._policy(coefficients), clock)
+            if not missing.any():
+                return self._policy(coefficients), True
         margins = np.zeros(len(local.inequalities) + 2 * local.count + len(local.equalities))
         for _ in range(_MARGIN_TRIES if coefficients.size <= _MAX_CONSTRAINED_COEFFICIENTS else 0):
             problem = self._problem(margins)
@@ -206,6 +215,14 @@ class _Fit:
                 break
             margins += np.where(missing > 0, 1.5 * missing + 1e-8, 0.0)
         return self._policy(coefficients), False
+
+    def _flattened(self, coefficients: Floats, missing: Floats) -> Floats:
+        """The policy drawn towards its constant term, as far as each variable needs to stay in its box."""
+        low, high = self._local.low, self._local.high
+        middle = np.clip(coefficients[0], low, high)
+        room = np.minimum(np.append(middle - low, high - middle), 1e6)
+        factors = np.where(missing > 0, 0.999 * room / (room + missing + 1e-300), 1.0)
+        return np.vstack([middle, coefficients[1:] * factors.reshape(2, -1).min(axis=0)])
 
     def _problem(self, margins: Floats) -> LocalProblem:
         """Minimise the mean cost on the nodes, with every constraint held by its margin there and on the faces."""

@@ -85,6 +85,8 @@ class ParametricProgram(Problem):
 
     Attributes:
         random: The random variables, in order of creation.
+        constraints: Those that are polynomials in x alone.
+        other_constraints: Those that hold a random variable, a sine or a cosine.
 
     `solve` also takes `order`, `basis`, `solver` and `samples`.
     """
@@ -102,16 +104,18 @@ class ParametricProgram(Problem):
         self.x = read_symbols(x, "x")
         self.maximize = read_flag(maximize, "maximize")
         self.objective = read_expression(objective, "objective", self.x)
-        self.constraints = read_constraints(constraints, "constraints", self.x) + self._pins(pinned)
+        given, own = read_constraints(constraints, "constraints", self.x) + self._pins(pinned), set(self.x)
+        self.constraints = tuple(c for c in given if own.issuperset(c.expression.symbols))
+        self.other_constraints = tuple(c for c in given if not own.issuperset(c.expression.symbols))
         read_basis(basis)
         self.basis = basis
-        expressions = [self.objective, *(constraint.expression for constraint in self.constraints)]
+        expressions = [self.objective, *(constraint.expression for constraint in given)]
         angles = angles_of(expressions)
         symbols = {symbol for expression in expressions for symbol in expression.symbols} | set(angles)
         space = RandomSpace(symbol for symbol in symbols if symbol.law is not None)
         self.random = space.symbols
         decision, noise = Features(self.x, angles), Features(space.symbols, angles)
-        rows = [Constraint(unfolded(c.expression, angles), c.sense) for c in self.constraints]
+        rows = [Constraint(unfolded(c.expression, angles), c.sense) for c in given]
         for angle in (angles[symbol] for symbol in self.x if symbol in angles):
             rows.append(Expression.of(angle.cosine) ** 2 + Expression.of(angle.sine) ** 2 == 1)
         columns, count = decision.symbols + noise.symbols, len(decision.symbols)
@@ -160,5 +164,5 @@ class ParametricProgram(Problem):
     def __repr__(self) -> str:
         return (
             f"ParametricProgram({len(self.x)} variable(s), {len(self.random)} random variable(s), "
-            f"{len(self.constraints)} constraint(s))"
+            f"{len(self.constraints) + len(self.other_constraints)} constraint(s))"
         )

@@ -1,16 +1,15 @@
 """A first-order method for large relaxations, each of whose bounds is valid however early it stops.
 
-With only a box on the decision, the relaxation asks for a Gram matrix W with cost - c(v) = m' W m.
+Without constraints, the relaxation asks for a Gram matrix W with cost - c(v) = m' W m.
 Douglas-Rachford splitting between that identity and the semidefinite cone costs one
 eigendecomposition a step. Three things turn its inexact iterates into a close bound:
 
 - The block of W on the monomials in v alone is free, because c is. Once the identity is restored by
   projection, it is enough that the other block is positive definite; a Schur complement gives the best c.
 - That block is asked to exceed a margin, whose price is kept to a small share of the value.
-- A *cushion*, a polynomial that is not negative on the box, is taken off the cost. Its leading terms
-  are the squares of the basis, so it makes room where the cost grows too slowly for a margin.
+- The bound is concave in W, so the best mixture of the latest matrix with the best earlier one is kept.
 
-The variables are centred on a minimiser, where margin and cushion are cheapest.
+The variables are centred on a minimiser, where the margin is cheapest.
 """
 
 from __future__ import annotations
@@ -30,21 +29,23 @@ from polymoment._relaxation.exponents import keys_of
 from polymoment._relaxation.region import EPSILON
 
 #: Most rounds, each of `_STEPS` eigendecompositions.
-MAX_ROUNDS = 24
+MAX_ROUNDS = 40
 
 _STEPS = 50
 _MEMORY = 10  # steps that Anderson's extrapolation combines
-_BALANCE = 0.03  # of the Gram matrix against the moments; below 1 it favours the Gram matrix's feasibility
-_FIRST_SHARE = 0.04  # of the value, spent on the margin and again on the cushion
-_LAST_SHARE = 0.002
+_BALANCE = 0.004  # of the Gram matrix against the moments; below 1 it favours the Gram matrix's feasibility
+_FIRST_SHARE, _LARGEST_SHARE = 0.05, 2.0  # of the stake, spent on the margin
+_HIGH_DEGREE_MARGIN = 0.3  # the cost's leading part leaves less room than its quadratic part
+_SETTLING = 3  # rounds before the margin may grow
+_WORTHWHILE, _PATIENCE = 1e-3, 3  # the run ends after this many rounds that gain less of the stake
 _MIXTURES = (0.0, 0.1, 0.25, 0.5, 0.75, 0.9)
 
 
-def floors(local: Local, basis: Ints, origin: Floats, clock: Clock) -> Iterator[Floor]:
-    """The best floor after each round. `origin` is a good decision, in u."""
+def floors(local: Local, basis: Ints, origin: Floats, stake: float, clock: Clock) -> Iterator[Floor]:
+    """The best floor after each round. `origin` is a good decision, and `stake` how much the optimum varies."""
     splitting = _Splitting(local, basis, origin)
     share, best, gram, idle = _FIRST_SHARE, -math.inf, None, 0
-    for _ in range(MAX_ROUNDS):
+    for done in range(MAX_ROUNDS):
         latest = splitting.advance(clock)
         mixtures = [latest] if gram is None else [(1 - t) * latest + t * gram for t in _MIXTURES]
         values = [splitting.bound(mixture) for mixture in mixtures]
@@ -52,11 +53,14 @@ def floors(local: Local, basis: Ints, origin: Floats, clock: Clock) -> Iterator[
         if max(values) > best:
             best, gram = max(values), mixtures[int(np.argmax(values))]
         yield splitting.floor(gram)
-        idle = idle + 1 if gram is not None and not gain > 1e-3 * abs(best) else 0
-        if idle >= 3:
+        idle = idle + 1 if gram is not None and gain <= _WORTHWHILE * stake else 0
+        if idle >= _PATIENCE:
             return
-        share = max(share * 0.6, _LAST_SHARE) if values[0] > -math.inf else min(share * 1.3, 0.5)
-        splitting.rebalance(share)
+        if values[0] > -math.inf:
+            share *= 0.7
+        elif gram is None and done >= _SETTLING:
+            share = min(1.25 * share, _LARGEST_SHARE)
+        splitting.rebalance(share * stake)
 
 
 class _Splitting:
@@ -77,12 +81,11 @@ class _Splitting:
             *(part[~cost.exponents[:, :count].any(axis=1)] for part in (cost.exponents, cost.coefficients))
         )
         self._cost = self._coefficients(cost - self._plain) / self._size
-        self._cushion = self._coefficients(self._cushion_polynomial())
         self._offset = (
             local.cell.expectation(self._plain.restricted(range(count, cost.variables)))[0] / self._size
         )
         self._scales = 0.1 * 4.0**self._degrees
-        self._margins, self._thickness = np.zeros(len(basis)), 0.0
+        self._margins = np.zeros(len(basis))
         self._moments = self._known.copy()
         self._iterate = self._known[self._place] * np.outer(self._scales, self._scales)
         self._cone_part = self._gram_part = self._iterate
@@ -91,30 +94,14 @@ class _Splitting:
         places = np.searchsorted(keys_of(self._table), keys_of(polynomial.exponents))
         return np.bincount(places, polynomial.coefficients, len(self._table)).astype(float)
 
-    def _cushion_polynomial(self) -> Polynomial:
-        """The sum of (b / z)^2 (1 - z^2) over the basis elements b with a bounded factor z whose removal leaves some u."""
-        local, variables = self._local, self._basis.shape[1]
-        centre, terms = (
-            np.append(self._origin, np.zeros(variables - local.count)),
-            [Polynomial.constant(0, variables)],
-        )
-        for element in self._basis[self._pure :]:
-            for column in np.flatnonzero(element * local.bounded)[::-1]:
-                rest = element - np.eye(variables, dtype=int)[column]
-                if rest[: local.count].any():
-                    z = Polynomial.variable(column, variables) + centre[column]
-                    terms.append(Polynomial([2 * rest], [1.0]) * (1 - z * z))
-                    break
-        return Polynomial.total(terms)
-
     def _summed(self, matrix: Floats) -> Floats:
         return np.bincount(self._place.ravel(), matrix.ravel()).astype(float, copy=False)
 
     def advance(self, clock: Clock) -> Floats:
         """Take a round of steps. Returns a Gram matrix that meets the identity, but may be indefinite."""
         weights, margin = np.outer(self._scales, self._scales), np.diag(self._margins)
-        norms, wanted = self._summed(weights**2), self._cost - self._thickness * self._cushion
-        target = wanted - self._summed(margin * weights)
+        norms = self._summed(weights**2)
+        target = self._cost - self._summed(margin * weights)
         extrapolate = _Anderson(weights.size)
         for _ in range(_STEPS):
             clock.check()
@@ -130,22 +117,20 @@ class _Splitting:
             step = self._moments[self._place] * weights - self._cone_part
             self._iterate = extrapolate(self._iterate + step, step)
         gram = ((self._gram_part + self._gram_part.T) / 2 + margin) * weights
-        shortfall = np.where(self._fixed, 0.0, (wanted - self._summed(gram)) / norms)
+        shortfall = np.where(self._fixed, 0.0, (self._cost - self._summed(gram)) / norms)
         return np.asarray(gram + shortfall[self._place] * weights**2)
 
-    def rebalance(self, share: float) -> None:
-        """Even out the diagonals of M and W, and spend this share of the value on margin and on cushion."""
+    def rebalance(self, price: float) -> None:
+        """Even out the diagonals of M and W, and choose the margin that costs the bound this much."""
         moments, gram = np.diag(self._cone_part), np.abs(np.diag(self._gram_part)) + self._margins
         balance = np.where(self._degrees > 0, _BALANCE, 10 * _BALANCE)
         ratios = balance * (gram + 1e-3 * gram.mean() + EPSILON) / (moments + 1e-3 * moments.mean() + EPSILON)
         factors = np.clip(ratios**0.125, 0.5, 2.0)
         both = np.outer(factors, factors)
         self._scales, self._iterate = self._scales * factors, self._cone_part * both - self._gram_part / both
-        budget = share * max(abs(self._value), 1e-3 * abs(self._cost @ self._moments), 1e-7)
-        pattern = np.select([self._degrees == 0, self._degrees == 1], [0.0, 1.0], 0.1)
+        pattern = np.select([self._degrees == 0, self._degrees == 1], [0.0, 1.0], _HIGH_DEGREE_MARGIN)
         sizes = moments * factors**2
-        self._margins = pattern * budget / (pattern @ sizes + 1e-3 * sizes.mean())
-        self._thickness = 0.5 * budget / max(float(self._cushion @ self._moments), 1e-3)
+        self._margins = pattern * max(price / self._size, 1e-9) / (pattern @ sizes + 1e-3 * sizes.mean())
 
     @property
     def _value(self) -> float:
@@ -167,7 +152,11 @@ class _Splitting:
 
     def bound(self, gram: Floats) -> float:
         least, corner = self._schur(gram), self._place[: self._pure, : self._pure]
-        return -math.inf if least is None else self._offset - float(np.sum(self._known[corner] * least))
+        return (
+            -math.inf
+            if least is None
+            else self._size * (self._offset - float(np.sum(self._known[corner] * least)))
+        )
 
     def floor(self, gram: Floats | None) -> Floor:
         local, least = self._local, None if gram is None else self._schur(gram)
