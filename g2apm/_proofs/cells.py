@@ -32,9 +32,7 @@ from .simplex import Answer, Simplex
 MAX_CELLS = 20_000
 """The most cells of one block at one decision."""
 
-UNBOUNDED = (
-    "No proof is offered: in exact arithmetic the problem has no finite lower bound. Bound its variables."
-)
+UNBOUNDED = "No proof is offered: in exact arithmetic the problem or its recourse has no finite lower bound."
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +145,7 @@ class Partitioner:
         rates = [
             simplex.response({i: form[k] for i, form in enumerate(right)}) for k in range(1, dimension + 1)
         ]
-        policy: Policy = {}
+        policy = {}
         for column, value in enumerate(answer.point):
             slopes = [rate.get(column, zero) for rate in rates]
             if value or any(slopes):

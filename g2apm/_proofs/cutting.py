@@ -13,7 +13,7 @@ from ..core.errors import UnsupportedError
 from ..core.evidence import Extended
 from ..core.tracker import Clock
 from .cells import UNBOUNDED, ProvedCut
-from .checker.bounds import Box, master_program
+from .checker.bounds import Box, Cut, master_program
 from .checker.model import ONE, Model
 from .checker.programs import Program, dot
 from .search import Bound, Node, Search
@@ -22,6 +22,7 @@ from .simplex import Answer, Simplex
 # Half-widths of the trust box, in typical sizes of the variables.
 _NEAR, _FAR, _ENDLESS = Fraction(1, 2**17), Fraction(1, 8), Fraction(2**64)
 _SHORT_BITS = 96  # a trial point with longer denominators is rounded to floats
+_LONG_BITS = 1000  # a slope with a longer denominator is rounded while the search only needs a direction
 _MAX_STEPS = 2000  # in one node
 
 
@@ -32,6 +33,7 @@ class CuttingSearch(Search):
         super().__init__(model, rtol, clock)
         self._start, self._units = start, units
         self._cuts: list[ProvedCut] = []
+        self._outlines: list[Cut] = []
         self._known: set[tuple[int | None, frozenset[tuple[int, Fraction]]]] = set()
         self._bases: dict[bool, list[int]] = {True: [], False: []}
 
@@ -44,12 +46,18 @@ class CuttingSearch(Search):
         radius = _NEAR if inside else _FAR
         for _ in range(_MAX_STEPS):
             whole = self._master(node.box, trusted=False)
-            node.bound = max(self._bound(whole), node.bound, key=lambda bound: bound.value)
+            bound = estimate = self._bound(whole)
+            if self._outlines != [proved.cut for proved in self._cuts]:
+                matters = estimate.value >= self.cutoff or estimate.value > node.bound.value == -math.inf
+                bound = (
+                    self._bound(self._master(node.box, trusted=False, exact=True)) if matters else node.bound
+                )
+            node.bound = max(bound, node.bound, key=lambda candidate: candidate.value)
             if node.bound.value >= self.cutoff:
                 return None
             if whole.point and self.fractional(whole.point):
                 return whole.point
-            target, promised = centre, node.bound.value
+            target, promised = centre, estimate.value
             if at_centre < math.inf:
                 near = self._master(self._around(centre, radius, node.box), trusted=True)
                 # Among equally good points, that of the whole master is integral.
@@ -76,13 +84,16 @@ class CuttingSearch(Search):
             if (key := (proved.cut[0], frozenset(proved.cut[1].items()))) not in self._known:
                 self._known.add(key)
                 self._cuts.append(proved)
+                self._outlines.append(_outline(proved.cut))
             if cost is not None:
                 costs.append(cost)
         return self.offer(x, costs) if len(costs) == len(self.partitioners) else math.inf
 
-    def _master(self, box: Box, *, trusted: bool) -> Answer:
+    def _master(self, box: Box, *, trusted: bool, exact: bool = False) -> Answer:
         """The cuts' least objective in the box. Rows added since the last such solve start with basic slacks."""
-        program, right = master_program(self.model, [proved.cut for proved in self._cuts])
+        program, right = master_program(
+            self.model, [proved.cut for proved in self._cuts] if exact else self._outlines
+        )
         n, width, basis = len(box[0]), len(program.lower), self._bases[trusted]
         simplex = Simplex(program, self.clock, [*basis, *range(width + len(basis), width + len(right))])
         answer = simplex.solve(right, ([*box[0], *program.lower[n:]], [*box[1], *program.upper[n:]]))
@@ -142,3 +153,21 @@ class CuttingSearch(Search):
 
 def _rounded(value: Fraction, unit: Fraction) -> Fraction:
     return round(value / unit * 2**52) * unit / 2**52
+
+
+def _outline(cut: Cut) -> Cut:
+    """Nearly the cut, in short numbers. Only the slopes of free variables are ever long."""
+    part, function = cut
+    return (
+        cut
+        if part is None
+        else (
+            part,
+            {
+                column: value
+                if value.denominator.bit_length() <= _LONG_BITS
+                else Fraction(round(value * 2**160), 2**160)
+                for column, value in function.items()
+            },
+        )
+    )

@@ -55,7 +55,7 @@ class ListedSearch(Search):
         for part, (_, shift) in zip(self.model.parts, self._corners, strict=True):
             y = answer.point[shift : shift + len(part.program.lower)]
             policy = {column: [value] for column, value in enumerate(y) if value}
-            costs.append(ProvedCost(dot(part.program.cost, y), policy_evidence([dict(policy)], [0])))
+            costs.append(ProvedCost(dot(part.program.cost, y), policy_evidence([policy], [0])))
         self.offer(x, costs)
         return None
 

@@ -47,9 +47,8 @@ def prove(
         search, point = _search(problem, model, listed, start, rtol, clock)
         search.run(point)
     assert search is not None
-    return claiming(
-        "linear", statement, search.lower, search.upper, {"listed": listed, **search.evidence()}, result
-    )
+    lower, evidence = search.evidence()
+    return claiming("linear", statement, lower, search.upper, {"listed": listed, **evidence}, result)
 
 
 def _is_worth_listing(problem: TwoStageLP, model: Model) -> bool:

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
 
-from ..core.evidence import Extended, written, written_sparse
+from ..core.evidence import Entry, Extended, written, written_sparse
 from ..core.tracker import Clock
 from .cells import Partitioner, ProvedCost, ProvedCut
-from .checker.bounds import Box, branched
+from .checker.bounds import Box, branched, constant_first, dual_value, master_program
 from .checker.model import Model
 from .checker.programs import Vector, dot
 
@@ -96,22 +96,31 @@ class Search(ABC):
     def lower(self) -> Extended:
         return min(node.bound.value for node in self.nodes() if not node.split)
 
-    def evidence(self) -> dict[str, Any]:
-        places: dict[ProvedCut, int] = {}
+    def evidence(self) -> tuple[Extended, dict[str, Any]]:
+        """The lower bound as the checker will find it: inherited multipliers may prove more in a smaller box."""
+        model, nodes = self.model, self.nodes()
+        used = dict.fromkeys(cut for node in nodes if not node.split for cut in node.bound.cuts)
+        places = {cut: place for place, cut in enumerate(used, len(model.b))}
+        master, right = master_program(model, [proved.cut for proved in used])
+        lower: Extended = math.inf
         branches: list[Any] = []
-        for node in self.nodes():
+        for node in nodes:
             if node.split:
                 branches.append([node.split[0], written(node.split[1])])
                 continue
-            weights = dict(node.bound.rows)
-            for cut, weight in node.bound.cuts.items():
-                weights[places.setdefault(cut, len(self.model.b) + len(places))] = weight
-            branches.append(
-                {"ray" if node.bound.value == math.inf else "multipliers": written_sparse(weights)}
+            bound, is_ray = node.bound, node.bound.value == math.inf
+            weights = written_sparse(
+                {**bound.rows, **{places[cut]: weight for cut, weight in bound.cuts.items()}}
             )
-        return {
+            value = dual_value(master, right, node.box, Entry(weights), is_ray=is_ray)
+            branches.append({"ray" if is_ray else "multipliers": weights, "value": written(value)})
+            lower = lower if is_ray else min(lower, model.offset + value)
+        return lower, {
             "x": None if self.x is None else list(map(written, self.x)),
-            "recourse": [cost.evidence for cost in self._costs],
-            "cuts": [cut.evidence for cut in places],
+            "recourse": [{**cost.evidence, "cost": written(cost.value)} for cost in self._costs],
+            "cuts": [
+                {**proved.evidence, "function": written_sparse(constant_first(proved.cut[1]))}
+                for proved in used
+            ],
             "branches": branches,
         }

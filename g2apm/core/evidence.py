@@ -21,6 +21,7 @@ MAX_SUM_BITS = 2**19
 Extended = Fraction | float
 """An exact number, or one of the two infinite floats."""
 
+_LARGEST = Fraction(sys.float_info.max)
 _RATIONAL = re.compile(r"(-?[0-9]+)(?:/([1-9][0-9]*))?")
 _POSITION = re.compile(r"0|[1-9][0-9]{0,17}")
 _Cell = TypeVar("_Cell")
@@ -56,7 +57,7 @@ def float_below(number: Extended) -> float:
     """The largest float that is not above the number."""
     if isinstance(number, float):
         return number
-    nearest = float(max(-sys.float_info.max, min(number, sys.float_info.max)))
+    nearest = float(max(-_LARGEST, min(number, _LARGEST)))
     return nearest if nearest <= number else math.nextafter(nearest, -math.inf)
 
 
@@ -128,6 +129,12 @@ class Entry:
 
     def sparse(self, count: int) -> dict[int, Fraction]:
         return {position: entry.rational() for position, entry in self.by_position(count).items()}
+
+    def confirm(self, derived: Fraction | Mapping[int, Fraction]) -> None:
+        """Each step states its outcome, so that a change is caught where it was made, however small its effect."""
+        stated = self.rational() if isinstance(derived, Fraction) else self.sparse(sys.maxsize)
+        if stated != derived:
+            raise self.fault("the evidence of this step gives another value")
 
     def leaves(
         self, whole: _Cell, split: Callable[[_Cell, Entry], tuple[_Cell, _Cell]]

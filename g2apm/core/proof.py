@@ -149,7 +149,7 @@ def claiming(
     if lower == math.inf and result.x is not None:
         raise UnsupportedError(
             "No proof is offered: the problem is feasible only within rounding. With its floats read as exact "
-            "numbers, where 0.1 + 0.2 is above 0.3, no decision meets every constraint. Loosen those that leave no room."
+            "numbers, where 0.1 + 0.2 is above 0.3, no decision meets every constraint. Loosen the tight ones."
         )
     return Proof(kind, digest(statement), *_outward(lower, upper, statement["maximize"]), evidence)
 

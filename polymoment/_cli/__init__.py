@@ -13,6 +13,7 @@ import polymoment
 from g2apm.core.command import DONE, NEGATIVE, add_solver_flags, run_command, show, solver_keywords
 from g2apm.core.errors import Error, FormatError, InputError
 from g2apm.core.plotting import convergence, picture_format, save_figure
+from g2apm.core.proof_command import check_proof_target, save_proof, show_verification
 from g2apm.core.result import Status
 from polymoment import examples
 from polymoment._dispatch import solve
@@ -38,7 +39,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     solving.add_argument("--solver", help="clarabel, qics, scs or alcc (default: by size)")
     solving.add_argument("--plot", metavar="FILE", help="draw the bounds by iteration (.png, .svg or .pdf)")
+    solving.add_argument("--proof", metavar="FILE", help="save a proof of the lower bound, for verify")
     add_solver_flags(solving)
+
+    verifying = commands.add_parser("verify", help="check a proof against the problem, in exact arithmetic")
+    verifying.set_defaults(run=_verify)
+    verifying.add_argument("problem", help=_PROBLEM_HELP)
+    verifying.add_argument("proof", metavar="PROOF", help="a file from solve --proof")
 
     for command in commands.choices.values():
         command.add_argument("--json", action="store_true", help="print the result as JSON")
@@ -56,6 +63,7 @@ def _order(text: str) -> int | tuple[int, ...]:
 def _solve(arguments: argparse.Namespace) -> int:
     if arguments.plot is not None:
         picture_format(arguments.plot)
+    check_proof_target(arguments)
     problem = load_problem(arguments.problem)
     own = {name: value for name in ("order", "solver") if (value := getattr(arguments, name)) is not None}
     with solver_keywords(arguments) as keywords:
@@ -63,7 +71,18 @@ def _solve(arguments: argparse.Namespace) -> int:
     show(result, arguments)
     if arguments.plot is not None:
         save_figure(convergence(result), arguments.plot)
+    if arguments.proof is not None:
+        from polymoment._proofs import prove
+
+        if not save_proof(prove, problem, result, arguments):
+            return NEGATIVE
     return DONE if result.status == Status.OPTIMAL else NEGATIVE
+
+
+def _verify(arguments: argparse.Namespace) -> int:
+    from polymoment._proofs import verify
+
+    return show_verification(verify, load_problem(arguments.problem), arguments)
 
 
 def load_problem(source: str) -> Problem:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from g2apm.core.evidence import Entry, float_below, written
+from g2apm.core.evidence import Entry, written
 from g2apm.core.types import Floats
 from polymoment._proofs.checker.domains import Domain
 from polymoment._proofs.checker.polynomials import Exact, unpacked
@@ -81,10 +81,7 @@ def with_bound(
 ) -> tuple[Fraction, dict[str, Any]]:
     """What the terms prove about a polynomial in u, and the certificate. Without terms, what the box alone does."""
     terms = terms or {"squares": [], "multipliers": {}}
-    remainder = objective - domain.nonnegative(
-        Entry(terms["squares"]), Entry(terms["multipliers"]), domain.frame
-    )
-    bound = Fraction(float_below(remainder.constant - remainder.swing))
+    bound = domain.bound_from(objective, Entry(terms["squares"]), Entry(terms["multipliers"]))
     return bound, {**terms, "bound": written(bound)}
 
 
@@ -96,7 +93,7 @@ def _square_root(gram: Floats) -> dict[str, Any] | None:
     if not 1e-200 < values[-1] < 1e200:
         return None
     kept = values > _NEGLIGIBLE * values[-1]
-    rows = np.linalg.qr((vectors[:, kept] * np.sqrt(values[kept])).T, mode="r")  # half its entries are 0
+    rows = np.linalg.qr((vectors[:, kept] * np.sqrt(values[kept])).T).R  # half its entries are 0
     unit = 2.0 ** math.ceil(math.log2(np.abs(rows).max())) / _DIGITS
     integers = np.rint(rows / unit).astype(np.int64).tolist()
     return {"unit": written(Fraction(unit)), "rows": [list(map(str, row)) for row in integers]}

@@ -74,7 +74,7 @@ class Estimator:
             *model.second.equalities[len(model.first.equalities) :],
         ]
         self._rows = PolynomialSet.of([self._cost, *(in_floats(row, size) for row in own)], size)
-        self.linked = self._rows.uses[:, : self._n].any(axis=0)
+        self.linked = np.asarray(self._rows.uses[:, : self._n].any(axis=0))
 
     def share(self, box: Domain, cell: Cell, order: int) -> Share:
         domain, steps = trimmed(self.model.over(box, cell), self._clock, self._random)

@@ -65,7 +65,7 @@ def _end(polynomials: Sequence[Sequence[Extended]], present: Extended) -> Fracti
             and not any(isinstance(c, float) for c in coefficients)
         ):
             roots.append(float_above(-coefficients[0] / coefficients[1]))
-        elif len(coefficients) > 2 and all(abs(coefficient) < 1e150 for coefficient in coefficients):
+        elif len(coefficients) > 2 and all(-1e150 < coefficient < 1e150 for coefficient in coefficients):
             root = float(np.roots(np.array(coefficients[::-1], dtype=float)).real.max(initial=-math.inf))
             roots += [root + abs(root) * margin for margin in (0.0, 1e-12, 1e-7, 1e-3)]
     ends = (Fraction(root) for root in sorted(set(roots)) if math.isfinite(root) and root < present)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -86,7 +87,7 @@ def _goal(model: Model, result: Result, maximize: bool, rtol: float) -> float:
     if math.isinf(bound):
         return bound
     swing = model.first.scaled(model.first_cost).swing + model.second.scaled(model.second_cost).swing
-    return bound - rtol * max(abs(bound), float(min(swing, 1)))
+    return bound - rtol * max(abs(bound), float(min(swing, Fraction(1))))
 
 
 def _feasible_near(model: Model, start: Floats, clock: Clock) -> list[Fraction] | None:
@@ -100,7 +101,7 @@ def _feasible_near(model: Model, start: Floats, clock: Clock) -> list[Fraction] 
         found = RegionSearch(in_floats(model.first_cost, size), inner).improve(start, clock)
         return start if found is None else found.point
 
-    for attempt in (lambda: start, lambda: np.round(start, 6), lambda: inside(1e-11), lambda: inside(1e-8)):
-        if value_at(model, x := list(map(Fraction, attempt().tolist()))) < math.inf:
+    for point in itertools.chain((start, np.round(start, 6)), map(inside, (1e-11, 1e-8))):
+        if value_at(model, x := list(map(Fraction, point.tolist()))) < math.inf:
             return x
     return None

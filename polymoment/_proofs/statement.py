@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,11 @@ def statement_of(problem: Any) -> dict[str, Any]:
 
 
 def _stage(cost: Polynomial, region: Region) -> dict[str, Any]:
-    groups = {"cost": [cost], "inequalities": region.inequalities, "equalities": region.equalities}
+    groups: dict[str, Iterable[Polynomial]] = {
+        "cost": [cost],
+        "inequalities": region.inequalities,
+        "equalities": region.equalities,
+    }
     return {name: [_terms(member) for member in group] for name, group in groups.items()}
 
 

@@ -47,7 +47,7 @@ def _feasible_decision(model: Model, entry: Entry) -> list[Fraction]:
     first = model.first
     x = entry.rationals(len(first.lower))
     as_policy = {column: [value] for column, value in enumerate(x)}
-    if policy_conditions(first, [[limit] for limit in model.b], as_policy, 0):  # type: ignore[arg-type]
+    if policy_conditions(first, [[limit] for limit in model.b], as_policy, 0):
         raise entry.fault("the decision breaks a row or a bound of the first stage")
     if any(x[column].denominator != 1 for column in model.integers):
         raise entry.fault("an integer variable has a fractional value")
@@ -56,7 +56,7 @@ def _feasible_decision(model: Model, entry: Entry) -> list[Fraction]:
 
 def _policy_cost(part: Part, x: Sequence[Fraction], entry: Entry) -> Fraction:
     """At least the part's expected cost at x, from a feasible affine policy on each cell."""
-    table, tree = entry.fields("policies", "cells")
+    table, tree, stated = entry.fields("policies", "cells", "cost")
     program, right, width = part.program, part.right_side(x), part.dimension + 1
     policies = []
     for given in table.items():
@@ -69,12 +69,14 @@ def _policy_cost(part: Part, x: Sequence[Fraction], entry: Entry) -> Fraction:
         if not all(map(cell.lies_in, conditions)):
             raise leaf.fault("the recourse policy is not feasible on the whole cell")
         cells.append((cell.integrals(), cost))
-    return expected_cost(part, cells)
+    stated.confirm(mean := expected_cost(part, cells))
+    return mean
 
 
 def _cut(model: Model, entry: Entry) -> Cut:
     is_ray = entry.has("ray")
-    number, given, where = entry.fields(*(("part", "ray", "point") if is_ray else ("part", "duals", "cells")))
+    own = ("ray", "point") if is_ray else ("duals", "cells")
+    number, given, where, stated = entry.fields("part", *own, "function")
     part = model.parts[number.index(len(model.parts))]
 
     def checked(source: Entry) -> tuple[Vector, Fraction]:
@@ -85,11 +87,19 @@ def _cut(model: Model, entry: Entry) -> Cut:
         point = where.rationals(part.dimension)
         if not part.support.holds(point):
             raise where.fault("the point is not in the support")
-        return None, weighted_right_side(part, *checked(given), [Fraction(1), *point])
-    table = [checked(source) for source in given.items()]
-    leaves = where.leaves(part.support, partial(split_cell, dimension=part.dimension))
-    cells = ((cell.integrals(), *table[leaf.index(len(table))]) for cell, leaf in leaves)
-    return number.value, optimality_cut(part, model.first, cells)
+        function: Vector = weighted_right_side(part, *checked(given), [Fraction(1), *point])
+    else:
+        table = [checked(source) for source in given.items()]
+        leaves = where.leaves(part.support, partial(split_cell, dimension=part.dimension))
+        cells = ((cell.integrals(), *table[leaf.index(len(table))]) for cell, leaf in leaves)
+        function = optimality_cut(part, model.first, cells)
+    stated.confirm(constant_first(function))
+    return None if is_ray else number.value, function
+
+
+def constant_first(function: Vector) -> Vector:
+    """A function of x as the coefficients of (1, x)."""
+    return {column - ONE: value for column, value in function.items() if value}
 
 
 def master_program(model: Model, cuts: Sequence[Cut]) -> tuple[Program, list[Fraction]]:
@@ -117,6 +127,15 @@ def branched(box: Box, column: int, value: Fraction) -> tuple[Box, Box]:
     return (box[0], upper), (lower, box[1])
 
 
+def dual_value(
+    master: Program, right: Sequence[Fraction], box: Box, source: Entry, *, is_ray: bool
+) -> Fraction:
+    """What multipliers of the master's rows prove about its objective, or a ray about 0, for x in the box."""
+    duals, n = source.sparse(len(right)), len(box[0])
+    within = replace(master, lower=[*box[0], *master.lower[n:]], upper=[*box[1], *master.upper[n:]])
+    return dot(duals, right) + dual_offset(within, duals, is_ray=is_ray, source=source)
+
+
 def _lower_bound(model: Model, cuts: Sequence[Cut], branches: Entry) -> Extended:
     master, right = master_program(model, cuts)
 
@@ -128,13 +147,11 @@ def _lower_bound(model: Model, cuts: Sequence[Cut], branches: Entry) -> Extended
 
     def bound(box: Box, leaf: Entry) -> Extended:
         is_ray = leaf.has("ray")
-        (source,) = leaf.fields("ray" if is_ray else "multipliers")
-        duals = source.sparse(len(right))
-        within = replace(master, lower=box[0], upper=box[1])
-        value = dot(duals, right) + dual_offset(within, duals, is_ray=is_ray, source=source)
+        source, stated = leaf.fields("ray" if is_ray else "multipliers", "value")
+        stated.confirm(value := dual_value(master, right, box, source, is_ray=is_ray))
         if is_ray and value <= 0 and all(low <= high for low, high in zip(*box, strict=True)):
             raise source.fault("the ray does not show that the branch is infeasible")
         return math.inf if is_ray else model.offset + value
 
-    root: Box = (master.lower, master.upper)
+    root: Box = (model.first.lower, model.first.upper)
     return min(bound(box, leaf) for box, leaf in branches.leaves(root, branch))

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from operator import mul
 
 from ...core.evidence import Entry, Extended, total
-from ...core.exact_polytope import Form, Halfspace, halfspace
+from ...core.exact_polytope import Form, Halfspace, halfspace, over_one_denominator
 from .cell import Cell
 from .model import ONE, Part
-from .programs import Program, Vector, summed
+from .programs import Program, Vector, dot, summed
 
 # Each polytope's integrals have a long denominator of their own, so their exact sum would be enormous.
 # A term with a denominator longer than this is moved, in the safe direction, to a multiple of its inverse.
 _GRID = 2**160
 
-Policy = dict[int, Form]
+Policy = Mapping[int, Form]
 """Each second-stage variable that is not 0, as a form in the random vector."""
 
 
@@ -30,12 +31,14 @@ def split_cell(cell: Cell, node: Entry, dimension: int) -> tuple[Cell, Cell]:
 
 def weighted_right_side(part: Part, duals: Vector, offset: Fraction, moments: Form) -> dict[int, Fraction]:
     """The integral of duals'(h - T x) + offset, as a vector over x and ONE, from the integrals of (1, xi)."""
-    terms = [
-        (column, dual * value * moments[slot])
-        for row, dual in duals.items()
-        for column, slot, value in part.right[row]
-    ]
-    return summed([*terms, (ONE, offset * moments[0])])
+    weights: dict[int, list[tuple[int, Fraction]]] = defaultdict(list, {ONE: [(0, offset)]})
+    for row, dual in duals.items():
+        for column, slot, value in part.right[row]:
+            weights[column].append((slot, dual * value))
+    # The moments are the long numbers, so they enter last and over one denominator.
+    numerators, denominator = over_one_denominator(moments)
+    exact = list(map(Fraction, numerators))
+    return summed((column, dot(summed(terms), exact) / denominator) for column, terms in weights.items())
 
 
 def optimality_cut(part: Part, first: Program, cells: Iterable[tuple[Form, Vector, Fraction]]) -> Vector:

@@ -9,12 +9,14 @@ from fractions import Fraction
 from functools import cache, cached_property
 from operator import mul
 
-from g2apm.core.evidence import Entry, Extended, float_below
+from g2apm.core.evidence import Entry, Extended
 from g2apm.core.exact_polytope import over_one_denominator
 from polymoment._proofs.checker.polynomials import Exact, check_product, read_monomial
 
 MAX_FACTORS = 8
 """The most constraints in one product."""
+
+_BOUND_BITS = 64
 
 Interval = tuple[Extended, Extended]
 
@@ -63,14 +65,19 @@ class Domain:
         )
 
     def least(self, objective: Exact, certificate: Entry) -> Fraction:
-        """A lower bound on a polynomial in u. The certificate states it, rounded down to a float."""
+        """A lower bound on a polynomial in u."""
         squares, multipliers, stated = certificate.fields("squares", "multipliers", "bound")
         if self.loose:
             raise certificate.fault(f"variable {self.loose[0]} has not been shown to be bounded")
-        remainder = objective - self.nonnegative(squares, multipliers, self.frame)
-        if (bound := stated.rational()) != float_below(remainder.constant - remainder.swing):
-            raise stated.fault("the sums of squares give another bound")
+        stated.confirm(bound := self.bound_from(objective, squares, multipliers))
         return bound
+
+    def bound_from(self, objective: Exact, squares: Entry, multipliers: Entry) -> Fraction:
+        """The least that the remainder can be on the box, rounded down to keep it short."""
+        remainder = objective - self.nonnegative(squares, multipliers, self.frame)
+        least = remainder.constant - remainder.swing
+        unit = Fraction(2) ** (least.numerator.bit_length() - least.denominator.bit_length() - _BOUND_BITS)
+        return least // unit * unit
 
     def nonnegative(
         self, squares: Entry, multipliers: Entry, frame: tuple[Sequence[Fraction], Sequence[Fraction]]
