@@ -166,6 +166,7 @@ class Hierarchy:
             self._zoom(relaxations=False)
 
     def _set_gap(self) -> None:
+        self.region.require_representable(self.cost)
         low, high = self.cost.rescaled(self.region.center, self.region.radius).unit_range()
         self.tracker.magnitude = high - low or abs(high) or 1.0
         if self.default_gap:

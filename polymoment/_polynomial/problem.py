@@ -79,10 +79,9 @@ class PolynomialProgram(Problem):
     def _evaluate(self, x: Floats, options: Options) -> Result:
         tracker = BoundTracker(options, names_of(self), maximize=self.maximize)
         at_x = self._region.within(x, x)
+        at_x.require_representable(self._cost)
         value = float(self._cost(x))
         rounding = float(at_x.rounding(PolynomialSet.of([self._cost], len(x)))[0])
-        if not math.isfinite(value + rounding):
-            raise InputError("The objective overflows at x. Give a point of moderate size.")
         stop = Stop(Status.INFEASIBLE, violation_message(self, x))
         if RegionSearch(self._cost, at_x).check(x):
             tracker.offer_lower(value - rounding)

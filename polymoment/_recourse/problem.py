@@ -121,7 +121,10 @@ class TwoStageProgram(Problem):
     def _relax(
         self, options: Options, order: Any = None, products: int | None = None, basis: str = "auto"
     ) -> Relaxation:
-        options.check_method(("joint", "scenarios"))
+        if options.method not in ("joint", "scenarios"):
+            raise InputError(
+                'The default method builds many small relaxations. Pass method="joint" or "scenarios" to see one.'
+            )
         tuning = Tuning.read(1 if products is None else products, basis, "auto")
         return Published(self, options, tuning, order, None, None).first_relaxation()
 

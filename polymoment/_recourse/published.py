@@ -74,7 +74,9 @@ class Published(Search):
     def __init__(
         self, problem: TwoStageProgram, options: Options, tuning: Tuning, order: Any, measure: Any, alpha: Any
     ) -> None:
-        super().__init__(problem, options, tuning, None)
+        # Only the under-estimators follow the paper; evaluations and cuts always use products.
+        super().__init__(problem, options, replace(tuning, products=2), None)
+        self.products = tuning.products
         self.joint, self.measure = options.method == "joint", measure
         self.alpha = 0.1 if alpha is None else finite_number(alpha, "alpha")
         if not 0 < self.alpha < 1:
@@ -134,7 +136,7 @@ class Published(Search):
 
     @property
     def _scheme(self) -> Scheme:
-        return Scheme(self.relaxation_order, self.tuning.products, False, self.tuning.chebyshev)
+        return Scheme(self.relaxation_order, self.products, False, self.tuning.chebyshev)
 
     def _iterate(self) -> Stop:
         tracker, estimator = self.tracker, self.evaluator.estimator
@@ -228,7 +230,7 @@ class Published(Search):
         for column, low, high in zip(stages.xi, cell.lower, cell.upper, strict=True):
             if low < high and not uses[alone, column].any():
                 xi = Polynomial.variable(column, size)
-                sides += [xi - low, high - xi] if self.tuning.products > 1 else [(xi - low) * (high - xi)]
+                sides += [xi - low, high - xi] if self.products > 1 else [(xi - low) * (high - xi)]
         return PolynomialSet.of(sides, size)
 
     def _task(self, fit: Fit) -> Task[Estimate]:

@@ -172,7 +172,10 @@ def boxed_stages(problem: TwoStageProgram, clock: Clock, x: Floats | None = None
     # A variable that the constraints fix keeps a width, so that its constraints stay in sight.
     pad = np.where(lower == upper, 1e-3 * np.maximum(np.abs(lower), 1e-3), 0.0)[stages.y]
     lower[stages.y], upper[stages.y] = lower[stages.y] - pad, upper[stages.y] + pad
-    return replace(stages, second=second.within(lower, upper))
+    second = second.within(lower, upper)
+    first.require_representable(stages.first_cost)
+    second.require_representable(stages.cost)
+    return replace(stages, second=second)
 
 
 def _near_optimal(stages: Stages, region: Region, clock: Clock) -> Region:

@@ -8,11 +8,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from g2apm.core.errors import InputError
 from g2apm.core.types import Bools, Floats, Ints
 from polymoment._relaxation.exponents import evaluate_monomials
 from polymoment._relaxation.polynomial import Polynomial, PolynomialSet
 
 EPSILON = float(np.finfo(float).eps)
+_MAX_DIGITS = 90
 
 
 def center_and_radius(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
@@ -101,6 +103,19 @@ class Region:
         sizes = evaluate_monomials(polynomials.exponents, np.abs(self.center) + self.radius)
         sizes *= np.abs(polynomials.coefficients) * (1 + polynomials.exponents.sum(axis=1))
         return np.bincount(polynomials.owners, EPSILON * sizes, len(polynomials)).astype(np.float64)
+
+    def require_representable(self, cost: Polynomial) -> None:
+        """Refuse a problem whose terms overflow on the box, or would once they are multiplied."""
+        members = self.inequalities.joined(self.equalities).joined(PolynomialSet.of([cost], self.variables))
+        digits = np.log10(np.maximum(np.abs(self.center) + self.radius, 1.0))
+        largest = np.max(
+            members.exponents @ digits + np.log10(np.abs(members.coefficients)).clip(0), initial=0
+        )
+        if largest > _MAX_DIGITS:
+            raise InputError(
+                f"A term reaches 1e{largest:.0f} on the range of its variables, past the limit of "
+                f"1e{_MAX_DIGITS}. Change the units, or tighten the bounds."
+            )
 
     def balanced(self, origin: Floats, *others: Polynomial) -> Region:
         """Centre the unbounded variables at `origin`, in units that even out the coefficients."""

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import io
 import math
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, redirect_stdout
 
 import numpy as np
 import scs
@@ -43,12 +47,15 @@ def solve(sdp: Sdp, settings: Settings, start: SdpSolution | None) -> SdpSolutio
         "q": list(sdp.cones.second_order),
         "s": list(sdp.cones.semidefinite),
     }
-    solver = scs.SCS({"A": matrix, "b": sdp.b[order], "c": sdp.c}, cones, **keywords)
-    if start is None:
-        found = solver.solve(warm_start=False)
-    else:
-        slack = sdp.A @ start.y + sdp.b
-        found = solver.solve(warm_start=True, x=start.y, y=start.z[order], s=slack[order])
+    with _interrupt_held():
+        solver = scs.SCS({"A": matrix, "b": sdp.b[order], "c": sdp.c}, cones, **keywords)
+    # SCS announces an interruption even when it is silenced.
+    with nullcontext() if keywords["verbose"] else redirect_stdout(io.StringIO()):
+        if start is None:
+            found = solver.solve(warm_start=False)
+        else:
+            slack = sdp.A @ start.y + sdp.b
+            found = solver.solve(warm_start=True, x=start.y, y=start.z[order], s=slack[order])
     info = found["info"]
     status = _STATUSES.get(info["status_val"], SdpStatus.FAILED)
     if "time_limit" in info["status"]:
@@ -56,6 +63,19 @@ def solve(sdp: Sdp, settings: Settings, start: SdpSolution | None) -> SdpSolutio
     z = np.empty(len(order))
     z[order] = found["y"]
     return SdpSolution(status, found["x"], z, "scs", info["iter"])
+
+
+@contextmanager
+def _interrupt_held() -> Iterator[None]:
+    """Keep Ctrl-C pending, since SCS catches and forgets one that comes while it factors."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _row_order(cones: Cones) -> Ints:

@@ -107,6 +107,8 @@ def test_bad_text(text, advice):
         (lambda: pm.solve("problem"), "Expected a polymoment problem"),
         (lambda: pm.evaluate(two_stage(), [1, 2]), "1 variables"),
         (lambda: pm.variables("z", 0), "at least 1"),
+        (lambda: pm.solve(PolynomialProgram(x**200, [x**2 <= 1e8])), "Change the units"),
+        (lambda: pm.relax(two_stage()), "many small relaxations"),
         (lambda: pm.from_moments([0.6, 0.3], (0, 1)), "no distribution"),
         (lambda: pm.from_moments([0.5, 0.6], (0, 1)), "no distribution"),
         (lambda: pm.from_moments([0.5], (1, 0)), "low < high"),
