@@ -114,6 +114,31 @@ def test_auto_turns_to_the_extensive_form_when_cuts_crawl(monkeypatch):
     assert_agrees(by_cuts, switched)
 
 
+def test_a_big_m_past_the_integer_tolerance_ends_the_solve_with_a_true_bracket():
+    problem = g2apm.TwoStageLP(
+        c=[50],
+        x_bounds=(0, 1),
+        integrality=[1],
+        q=[1, 3],
+        W=[[1, 0], [1, 1]],
+        T=[[-1e10], [0]],
+        h=[0, g2apm.discrete([60, 70, 80])],
+        second_sense=["<=", ">="],
+    )
+    result = g2apm.solve(problem, method="lshaped", max_iterations=100)
+    assert result.lower - 1e-6 <= 120 <= result.upper + 1e-6
+    assert result.status == "optimal" or "big-M" in result.message
+
+
+def test_integer_decisions_after_a_coarse_start(monkeypatch):
+    monkeypatch.setattr(coarse_start, "_LEAST_WORK", 0)
+    demands = g2apm.scenarios(np.random.default_rng(0).uniform(0, 4, (600, 3)))
+    problem = g2apm.examples.lands(demands).replace(integrality=[1, 1, 0, 1])
+    result = g2apm.solve(problem, method="lshaped")
+    assert_agrees(result, g2apm.solve(problem, method="g2apm"))
+    assert not (result.x[[0, 1, 3]] % 1).any()
+
+
 def test_merging_keeps_the_partition_smaller(monkeypatch):
     problem = g2apm.examples.lands([g2apm.uniform(0, 4) for _ in range(3)]).sample(4000, seed=0)
     results = []

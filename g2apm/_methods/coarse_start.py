@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,11 +34,12 @@ class Guess:
 
 
 def coarse_guess(run: Run, scenarios: int, work: int, solve: Callable[[Run], Stop]) -> Guess | None:
-    """Solve a sample loosely. Its feasibility cuts pass to the run, since its scenarios can occur."""
+    """Solve a sample loosely, without integrality. Its feasibility cuts pass to the run, since its scenarios can occur."""
     size = min(scenarios // _SHRINK, _SIZES[1])
     if size < _SIZES[0] or work < _LEAST_WORK * (1 + len(run.oracles) // 10):
         return None
     form = run.form.on_table(stratified_sample(run.data.space, size, np.random.default_rng(0)))
+    form = replace(form, data=replace(form.data, integer=np.zeros_like(form.data.integer)))
     options = LinearOptions(method="lshaped", rtol=_RTOL, max_iterations=_ITERATIONS)
     clock = Clock(_SHARE_OF_TIME * run.clock.remaining)
     sample = Run(form, options, Resources(clock, run.resources.pool))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -27,6 +28,7 @@ MAX_ITERATIONS = 20_000  # unless the user sets a limit of time or iterations
 _COPIED_NONZEROS = 20_000  # a block's coarsest partition joins the master if it is one cell or this small
 _SMOOTH_DIMENSION = 6  # from here on, quasi-Newton steps pay for themselves
 _GLOBAL_EVERY = 10
+_VISITS = 5
 _SCREENED_WORK = 200_000  # for each block; a smaller pass costs little more than a cheap one
 _ROUGH = 1e-3  # of the decrease so far
 _BUNDLE_STEPS = 300
@@ -69,6 +71,13 @@ class LShaped:
         width, index = self._widest
         if width > run.allowed_gap(run.upper) / 2 + _noise(width):
             raise OracleSpent(index, f"The budget of {run.oracles[index].description} is spent.")
+        if run.data.integer.any() and run.tracker.gap > 1e-6 * run.tracker.magnitude:
+            return Stop(
+                Status.STALLED,
+                f"No further cut narrows the gap of {run.tracker.gap:.3g}. An integer variable may have so large "
+                "a coefficient that a value within 1e-8 of a whole number differs from it in effect. "
+                "Shrink any big-M.",
+            )
         return stalled(run)
 
     def _coarse_start(self) -> Floats | None:
@@ -86,7 +95,7 @@ class LShaped:
         if start is not None:
             upper, answers = self.probe(start)
             region.update(start, upper, math.inf)
-        idle = 0
+        idle, visits = 0, Counter[tuple[bytes, float]]()
         while idle < 3:
             if smooth and region.centre is not None:
                 from .quasi_newton import descend
@@ -108,6 +117,9 @@ class LShaped:
             if moved:
                 self.master.drop_idle_cuts()
             run.record(x, cell_count(answers))
+            # A master that returns to a point again and again is not heeding the cuts there.
+            visits[x.tobytes(), self._tolerance] += 1
+            cuts *= visits[x.tobytes(), self._tolerance] <= _VISITS
             if not (cuts or moved):
                 self._tighten(model, answers)
             idle = 0 if cuts or moved or before != (run.lower, run.upper, self._tolerance) else idle + 1
