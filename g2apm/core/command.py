@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from .display import Displayed, printable
-from .errors import Error, InputError, SolverError
+from .errors import Error, InputError, SolverError, plain_interrupts
 from .extras import require
 
 DONE, NEGATIVE, BAD_INPUT = 0, 1, 2
@@ -67,7 +67,7 @@ def run_command(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> 
         print(printable(f"{parser.prog}: {kind}: {message}"), file=sys.stderr)
 
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), plain_interrupts():
             warnings.showwarning = lambda message, *_, **__: say("warning", message)
             code = int(arguments.run(arguments))
         sys.stdout.flush()

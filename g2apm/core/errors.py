@@ -1,5 +1,8 @@
 """The errors and warnings of both packages."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class Error(Exception):
     """Base of every error that g2apm and polymoment raise."""
@@ -45,3 +48,17 @@ class MissingExtraError(Error, ImportError):
 
 class InputWarning(UserWarning):
     """Input was adjusted before use; the message says how."""
+
+
+@contextmanager
+def plain_interrupts() -> Iterator[None]:
+    """Ctrl-C during a compiled kernel surfaces as the cause of a SystemError. Make it Ctrl-C again."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise

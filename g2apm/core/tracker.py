@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .checks import read_only
-from .errors import SolverError
+from .errors import SolverError, plain_interrupts
 from .options import Options
 from .result import Guarantee, Iteration, Result, Status
 from .types import Floats
@@ -158,7 +158,8 @@ class BoundTracker:
     def run(self, method: Callable[[], Stop]) -> Stop:
         """Run a method until it returns or raises a Stop. Ctrl-C and solver failures keep the bounds."""
         try:
-            return method()
+            with plain_interrupts():
+                return method()
         except Stop as stop:
             return stop
         except KeyboardInterrupt:

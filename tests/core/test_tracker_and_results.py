@@ -54,6 +54,15 @@ def test_statistical_limits_are_never_best_so_far():
     assert result.guarantee == "statistical"
 
 
+def test_ctrl_c_inside_a_kernel_is_still_ctrl_c():
+    def fail_from(cause):
+        raise SystemError("returned a result with an exception set") from cause
+
+    with pytest.raises(SystemError):
+        tracked(1, 2).run(lambda: fail_from(ValueError()))
+    assert tracked(1, 2).run(lambda: fail_from(KeyboardInterrupt())).status == "interrupted"
+
+
 def test_results_are_frozen_and_convert():
     result = tracked(-math.inf, 2).result(Result, LIMIT, "m")
     with pytest.raises(dataclasses.FrozenInstanceError):
