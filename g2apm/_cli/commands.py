@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import warnings
 from argparse import Namespace
 from pathlib import Path
@@ -10,11 +9,12 @@ from pathlib import Path
 from .._model.problem import TwoStageLP
 from ..core import plotting
 from ..core.command import DONE, NEGATIVE, show, solver_keywords
-from ..core.errors import InputError, InputWarning, SizeError, UnsupportedError, VerificationError
+from ..core.errors import InputError, InputWarning
+from ..core.proof_command import check_proof_target, save_proof, show_verification
 from ..core.report import Claim, Verdict
 from ..core.result import Result, Status
 from .problems import load_problem
-from .summary import Rejected, Summary, Written
+from .summary import Summary, Written
 
 CLAIMS = {
     "value": "the claimed objective at the decision (default: the file's)",
@@ -29,8 +29,7 @@ def solve(arguments: Namespace) -> int:
     problem = load_problem(arguments)
     if arguments.plot is not None:
         plotting.picture_format(arguments.plot)
-    if arguments.proof is not None and not os.path.isdir(Path(arguments.proof).parent):
-        raise InputError(f"Cannot write {arguments.proof}: its folder does not exist.")
+    check_proof_target(arguments)
     with solver_keywords(arguments) as keywords:
         result = solve(problem, split_blocks=not arguments.no_split_blocks, **keywords)
     show(result, arguments)
@@ -41,31 +40,15 @@ def solve(arguments: Namespace) -> int:
 
 
 def _save_proof(problem: TwoStageLP, result: Result, arguments: Namespace) -> bool:
-    """The result is already shown, so a proof that cannot be had leaves the job incomplete, not wrong."""
     from .._proofs import prove
 
-    if result.status == Status.INTERRUPTED:
-        return False
-    limits = {name: value for name in ("rtol", "time_limit") if (value := getattr(arguments, name))}
-    try:
-        proof = prove(problem, result, **limits)
-    except (UnsupportedError, SizeError) as error:
-        warnings.warn(f"{arguments.proof} is not written. {error}", InputWarning, 1)
-        return False
-    proof.save(arguments.proof)
-    return True
+    return save_proof(prove, problem, result, arguments)
 
 
 def verify(arguments: Namespace) -> int:
     from .._proofs import verify
 
-    try:
-        result = verify(load_problem(arguments), arguments.proof)
-    except VerificationError as error:
-        show(Rejected("rejected", str(error)), arguments)
-        return NEGATIVE
-    show(result, arguments)
-    return DONE
+    return show_verification(verify, load_problem(arguments), arguments)
 
 
 def certify(arguments: Namespace) -> int:

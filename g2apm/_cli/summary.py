@@ -102,12 +102,3 @@ class Written(Displayed):
 
     def _summary(self) -> list[tuple[str, str]]:
         return [("wrote", file) for file in self.files]
-
-
-@dataclass(frozen=True, repr=False)
-class Rejected(Displayed):
-    status: str
-    message: str
-
-    def _summary(self) -> list[tuple[str, str]]:
-        return [("status", self.status), ("message", self.message)]
