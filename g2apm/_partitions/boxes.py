@@ -32,6 +32,7 @@ BINS = 8192  # on a continuous axis
 PASS_BUDGET = 300_000_000
 TOTAL_BUDGET = 2_000_000_000
 _WORK_PER_SECOND_OF_LIMIT = 5_000_000  # a pass may take about a twentieth of a time limit
+_FIRST_RATION = 1 / 64  # of a pass's budget
 _WORK_BETWEEN_CHECKS = 5_000_000
 
 
@@ -50,6 +51,8 @@ class BoxOracle(Oracle):
         self._grids: dict[int, Grid] = {}
         self._last: _Pass | None = None
         self._spent = 0
+        self._last_x: Floats | None = None
+        self._ration, self._allowance = _FIRST_RATION, 0.0
         limit = resources.clock.limit
         self._total_budget = TOTAL_BUDGET if limit == math.inf else math.inf
         self._pass_budget = max(PASS_BUDGET, 0 if limit == math.inf else limit * _WORK_PER_SECOND_OF_LIMIT)
@@ -93,6 +96,9 @@ class BoxOracle(Oracle):
         pieces = self._cover.pieces(x)
         if isinstance(pieces, list):
             return pieces
+        # Completing the fan tests pairs of pieces at the corners of their cells.
+        self._spent += 5 * len(pieces.duals) ** 2 * 2 ** min(self.block.space.dimension, MAX_FORMS)
+        self._allowance = self._pass_budget * self._ration_at(x)
         best, last = None, self._last
         while True:
             threshold = self._threshold(last, tolerance, pieces)
@@ -107,10 +113,16 @@ class BoxOracle(Oracle):
             if (
                 found.upper - found.lower <= tolerance
                 or last.gap <= 0.2 * fixed
-                or last.work > self._pass_budget / 2
+                or last.work > self._allowance / 2
             ):
                 return best
             tolerance = max(tolerance - fixed, 0.1 * fixed) if fixed > 0.3 * tolerance else tolerance
+
+    def _ration_at(self, x: Floats) -> float:
+        """Many rough cuts find a better decision than a few fine ones. Only a second visit gets a full pass."""
+        again = self._last_x is not None and np.array_equal(x, self._last_x)
+        self._last_x, self._ration = x.copy(), min(self._ration * (2.0 if again else 1.05), 1.0)
+        return 1.0 if again else self._ration
 
     def _threshold(self, last: _Pass | None, tolerance: float, pieces: Pieces) -> float:
         """A threshold on a box's share of the gap that should meet the tolerance within the budget of a pass.
@@ -122,7 +134,7 @@ class BoxOracle(Oracle):
             return max(tolerance / 16, 1e14 * floor)
         power = 2 / (max(len(pieces.terms.scalars) - 1, 1) + 2)
         ratio = min(0.75 * tolerance / last.gap, 1e6) ** (1 / power)
-        growth = min(self._pass_budget / last.work, 300.0)
+        growth = min(self._allowance / last.work, 300.0)
         return max(last.threshold * max(ratio, growth ** (-1 / (1 - power))), floor)
 
     @cached_property
@@ -158,7 +170,7 @@ class BoxOracle(Oracle):
                 current,
                 _WORK_BETWEEN_CHECKS,
             )
-            if work > 2 * self._pass_budget:  # the forecast was wrong: finish with ever larger boxes
+            if work > 2 * self._allowance:  # the forecast was wrong: finish with ever larger boxes
                 current *= 2
         self._spent += work
         masses = search.moments[:, 0]
