@@ -43,6 +43,7 @@ ERRATA = [
     "Example 3: the printed (0, 0, 0.3, 0.7) gives 0.8958; (0, 0, 0.381, 0.619) gives 0.9010.",
     "Example 4: ALCC's 0.238 at order 2 is below the optimum; a regularised value is no bound.",
     "Example 1: ALCC's x4 at order 3 should be -0.236, not 0.236.",
+    "Example 1 has 8,470 moments at order 3, not 8,463.",
     "Where a relaxation's value is 1 its decision is not unique, so the printed ones need not recur.",
 ]
 
@@ -68,7 +69,6 @@ def _hierarchy(out, name, title, problem, x, orders, weights):
                 points[label] = plain.volume(x, settings, weight).mass
         if order <= 6:
             points["P_d, monomials"] = MomentRelaxation(problem._model, order).optimum(settings).mass
-        if order <= 8:
             stokes = MomentRelaxation(problem._model, order, chebyshev=True, stokes=True)
             points["P_d, Stokes"] = stokes.optimum(settings).mass
         for label, value in points.items():
@@ -77,7 +77,7 @@ def _hierarchy(out, name, title, problem, x, orders, weights):
     rows = [[order, *(_digits(curve.get(order), 6) for curve in curves.values())] for order in orders]
     notes = [
         f"The optimum is 0.25. The default method gives [{result.lower:.6f}, {result.upper:.6f}].",
-        "Only the second column is a bound: it charges the solver's residuals against the value.",
+        "Only 'bound proved' is a bound: it charges the solver's residuals against the value.",
     ]
     table(out, name, title, ["order", *curves], rows, notes)
     figure = Figure(figsize=(7, 4.5), layout="constrained")
@@ -123,7 +123,7 @@ def _examples(out, quick):
             moments = relaxation.build()[0].sizes().moments + 1
             value = None
             if moments <= MOST_MOMENTS:
-                value = relaxation.optimum(Settings("scs", 1e-6 if order < 3 else 1e-4)).mass
+                value = relaxation.optimum(Settings("scs") if order < 3 else Settings("qics", 1e-5)).mass
             at_x = pm.evaluate(problem, x, method="moments", order=order, estimates=True)
             bracket = pm.evaluate(problem, x, atol=4e-3)
             ours = [at_x.volume_estimate, at_x.weighted_estimate]
@@ -131,7 +131,7 @@ def _examples(out, quick):
             truth = f"[{bracket.lower:.4f}, {bracket.upper:.4f}] / {printed[2]}"
             rows.append([name, order, moments, _digits(value, 5), *pairs, truth])
         natural = examples.portfolio() if name == "3" else problem
-        result = pm.solve(natural, atol=0.1 if name == "1" else 0.01)
+        result = pm.solve(natural, atol=0.12 if name == "1" else 0.01)
         grid = pm.solve(natural, method="montecarlo", grid=3 if quick else None, seed=0)
         bracket = f"[{result.lower:.4f}, {result.upper:.4f}]"
         optima.append(

@@ -13,14 +13,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from g2apm.core.errors import InputError
-from g2apm.core.tracker import Clock
 from g2apm.core.types import Floats, Ints
+from polymoment._chance.delicate import solve_delicately
 from polymoment._chance.model import Model, Pieces, magnitude
 from polymoment._chance.scaled_law import ScaledLaw
 from polymoment._relaxation import Affine, Polynomial, Relaxation, monomials
 from polymoment._relaxation.measure import Measure
 from polymoment._relaxation.solution import Solution
-from polymoment._sdp import SdpStatus, Settings
+from polymoment._sdp import Settings
 
 
 @dataclass(frozen=True)
@@ -148,27 +148,8 @@ class MomentRelaxation:
         """A solution, and the bound on the probability that holds if the objective is the mass."""
         if settings.backend == "alcc" and (self._law.radius == 1).all():
             settings = replace(settings, options={"radius": 1.0, **settings.options})
-        clock = Clock(settings.time_limit)
-        solution = relaxation.solve(settings)
-        bound = solution.bound
-        if (
-            settings.backend == "auto"
-            and solution.backend == "clarabel"
-            and _is_delicate(solution, self._order)
-        ):
-            second = relaxation.solve(replace(settings, backend="qics", time_limit=clock.remaining))
-            bound = max(bound, second.bound)
-            if second.status in (SdpStatus.SOLVED, SdpStatus.INACCURATE) and second.value > solution.value:
-                solution = second
+        solution, bound = solve_delicately(relaxation, settings, self._order)
         return solution, min(self._law.outside - bound, 1.0)
-
-
-def _is_delicate(solution: Solution, order: int) -> bool:
-    """From order 3 the multipliers can be huge, and Clarabel may stop short with small residuals.
-
-    QICS then gets closer to the value, though its own bound may be the weaker one.
-    """
-    return order >= 3 and math.isfinite(solution.bound) and solution.status is not SdpStatus.TIME_LIMIT
 
 
 def _mass(measures: Sequence[Measure]) -> Affine:
