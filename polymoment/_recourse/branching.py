@@ -112,6 +112,8 @@ class Branching(Search):
         self._push(self._bounded([root]))
         while True:
             node = heapq.heappop(self._open)[2] if self._open else None
+            if node is not None and not node.box.is_empty:
+                self.focus_on(node.box)
             tracker.offer_lower(min(self._stuck, node.lower if node else math.inf))
             if tracker.lower == math.inf and tracker.x is None:
                 return Stop(Status.INFEASIBLE, "No decision has a recourse on the whole support.")

@@ -26,13 +26,14 @@ MAX_GRID = 1_100
 
 # Up to this dimension, the policy may take any values at the corners of the box.
 _MAX_MULTILINEAR = 3
+# Allowance for the quadrature behind a cell's moments.
+_MOMENT_ERROR = 1e-11
 
 
 @dataclass(frozen=True)
 class Policy:
-    """Coefficients (basis element by variable), the expected cost, and the highest cost on the box."""
+    """Upper bounds on a policy's expected cost, and on its highest cost on the box."""
 
-    coefficients: Floats
     cost: float
     peak: float
 
@@ -80,8 +81,8 @@ class PolicyProblem:
         for point in self._local_solutions(problem, starts, clock):
             found = restore(problem, point)
             if found and (best is None or found.value < best.cost):
-                coefficients = found.point.reshape(len(self.basis), -1)
-                best = Policy(coefficients, found.value, float(cost_coefficients(found.point).max()))
+                costs = cost_coefficients(found.point)
+                best = Policy(found.value + _MOMENT_ERROR * float(np.ptp(costs)), float(costs.max()))
             if best and best.cost <= enough:
                 break
         return best

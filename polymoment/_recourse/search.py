@@ -18,7 +18,7 @@ from polymoment._recourse.estimates import Estimator
 from polymoment._recourse.evaluation import Evaluation, Evaluator
 from polymoment._recourse.sampling import sampled_upper_bound
 from polymoment._recourse.stages import boxed_stages
-from polymoment._relaxation import RegionSearch
+from polymoment._relaxation import Region, RegionSearch
 from polymoment._tuning import Tuning
 
 if TYPE_CHECKING:
@@ -41,6 +41,7 @@ class Search:
     def __init__(self, problem: TwoStageProgram, options: Options, tuning: Tuning, order: int | None) -> None:
         self.problem, self.tuning, self.order = problem, tuning, order
         self.tracker = BoundTracker(options, names_of(problem), maximize=problem.maximize)
+        self._default_gap = options.rtol is None and options.atol is None
         self._unlimited = options.time_limit is None and options.max_iterations is None
         self.start = None if options.start is None else as_decision(options.start, names_of(problem), "start")
 
@@ -59,6 +60,13 @@ class Search:
                 return method()
 
         return tracker.run(prepared)
+
+    def focus_on(self, box: Region) -> None:
+        """Measure the objective's range on the box that decides the gap, in case the first one is huge."""
+        stages, tracker = self.evaluator.stages, self.tracker
+        tracker.magnitude = max(stages.magnitude_on(box), min(stages.magnitude, 1.0))
+        if self._default_gap:
+            tracker.options = replace(tracker.options, atol=DEFAULT_ATOL_SHARE * tracker.magnitude)
 
     def tolerance(self, objective: float) -> float:
         """The gap to aim for, never below what the solvers resolve."""

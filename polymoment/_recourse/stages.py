@@ -23,6 +23,9 @@ if TYPE_CHECKING:
     from polymoment._recourse.problem import TwoStageProgram
 
 
+_SHRINKING_ROUNDS = 4
+
+
 @dataclass(frozen=True, eq=False)
 class Stages:
     """A minimising problem.
@@ -69,9 +72,14 @@ class Stages:
     @cached_property
     def magnitude(self) -> float:
         """About how much the objective varies over the boxes."""
-        pairs = ((self.first_cost, self.first), (self.cost, self.second))
-        ranges = [cost.rescaled(region.center, region.radius).unit_range() for cost, region in pairs]
-        return sum(high - low for low, high in ranges) or 1.0
+        return self.magnitude_on(self.first) or 1.0
+
+    def magnitude_on(self, box: Region) -> float:
+        pairs = (
+            (self.first_cost, box),
+            (self.cost, self.boxed(self.second, box.lower, box.upper, self.support)),
+        )
+        return sum(_spread(cost, region) for cost, region in pairs)
 
     def joint(self, linked: Bools) -> Region:
         """The second stage with the first-stage constraints that use only these components of x."""
@@ -132,6 +140,11 @@ class Stages:
         return next(filter(None, splits), None)
 
 
+def _spread(cost: Polynomial, region: Region) -> float:
+    low, high = cost.rescaled(region.center, region.radius).unit_range()
+    return high - low
+
+
 def _linear_above(rows: PolynomialSet, region: Region) -> PolynomialSet:
     """For each polynomial, an affine one that is at least as large on the region's box."""
     scaled = rows.rescaled(region.center, region.radius)
@@ -167,6 +180,13 @@ def boxed_stages(problem: TwoStageProgram, clock: Clock, x: Floats | None = None
     if not found.bounded.all():
         found = _near_optimal(stages, found, clock)
     _require_bounded(problem.y, found.bounded[stages.y], "second_constraints")
+    found.require_representable(stages.cost)
+    # Generous bounds on y would cost as many digits as they are too wide.
+    for _ in range(_SHRINKING_ROUNDS):
+        smaller = _near_optimal(stages, found, clock)
+        if _spread(stages.cost, smaller) >= _spread(stages.cost, found) / 20:
+            break
+        found = smaller
     lower, upper = second.lower.copy(), second.upper.copy()
     lower[stages.y], upper[stages.y] = found.lower[stages.y], found.upper[stages.y]
     # A variable that the constraints fix keeps a width, so that its constraints stay in sight.
@@ -174,14 +194,18 @@ def boxed_stages(problem: TwoStageProgram, clock: Clock, x: Floats | None = None
     lower[stages.y], upper[stages.y] = lower[stages.y] - pad, upper[stages.y] + pad
     second = second.within(lower, upper)
     first.require_representable(stages.first_cost)
-    second.require_representable(stages.cost)
     return replace(stages, second=second)
 
 
 def _near_optimal(stages: Stages, region: Region, clock: Clock) -> Region:
     """Where some policy is feasible everywhere, an optimal y costs no more than that policy ever does."""
     region = region.balanced(np.clip(0.0, region.lower, region.upper), stages.cost)
-    whole = stages.second.balanced(np.clip(0.0, region.lower, region.upper), stages.cost)
+    of_y = np.isin(np.arange(region.variables), stages.y)
+    ends = (
+        np.where(of_y, region.lower, stages.second.lower),
+        np.where(of_y, region.upper, stages.second.upper),
+    )
+    whole = replace(stages.second.within(*ends), origin=region.origin, unit=region.unit)
     for degree in (1, 0):
         search = PolicyProblem(stages.cost, whole, len(stages.y), degree)
         if not search.affordable:
@@ -189,10 +213,10 @@ def _near_optimal(stages: Stages, region: Region, clock: Clock) -> Region:
         starts = np.random.default_rng(0).normal(size=(3, len(search.basis), len(stages.y)))
         policy = search.solve(uniform_moments(search.needed), starts, math.inf, clock)
         if policy is not None:
-            ceiling = policy.peak + 1e-3 * (abs(policy.peak) + abs(policy.peak - policy.cost))
+            ceiling = policy.peak + 1e-3 * abs(policy.peak) + 1e-6 * _spread(stages.cost, whole)
             level = PolynomialSet.of([ceiling - stages.cost], region.variables)
             found = enclosed(replace(region, inequalities=region.inequalities.joined(level)), clock)
-            return region if found.is_empty else found
+            return region if found.is_empty else region.within(found.lower, found.upper)
     return region
 
 

@@ -89,6 +89,12 @@ def test_units_do_not_matter(unit):
     assert_solved(pm.solve(problem, rtol=3e-3), 5 / 6 * unit, 3e-3 * unit)
 
 
+def test_generous_bounds_cost_no_accuracy():
+    wide = {"first_constraints": [x**2 <= 1e8]}
+    problem = program((y - xi) ** 2 + y, [y**2 <= 1e12], (x - 3) ** 2, **wide)
+    assert_solved(pm.solve(problem), 0.25, 1e-5)
+
+
 def test_a_large_table_and_a_polytope_are_split():
     table = np.random.default_rng(0).random(5_000)
     result = pm.evaluate(program(y, [y >= pm.scenarios(table)[0] - x, y >= 0]), [0.3], atol=1e-5)
