@@ -14,8 +14,15 @@ from g2apm.core.evidence import Entry, Extended, float_above, written
 from g2apm.core.tracker import Clock
 from polymoment._proofs.certificates import View, in_floats
 from polymoment._proofs.checker.domains import Domain
-from polymoment._proofs.checker.enclosure import ball_excess, conditions, excludes, majorants, narrowed
-from polymoment._proofs.checker.polynomials import Exact, power_of
+from polymoment._proofs.checker.enclosure import (
+    conditions,
+    excludes,
+    growth,
+    majorants,
+    narrowed,
+    sum_of_powers,
+)
+from polymoment._proofs.checker.polynomials import Exact, packed, power_of
 from polymoment._relaxation import MinorantProgram, Polynomial, Scheme, count_monomials, enclosed
 from polymoment._sdp import Settings
 from polymoment._tuning import least_order
@@ -93,21 +100,50 @@ def _ball(domain: Domain, clock: Clock) -> dict[str, Any] | None:
             Fraction(region.center[variable]),
             Fraction(region.radius[variable]),
         )
-    for order in range(least_order(region.degree), least_order(region.degree) + 2):
+    least = least_order(region.degree)
+    own = {v: 2 * least_order(max(len(g.by_power(v)) - 1 for g in conditions(domain))) for v in loose}
+    for order, powers in [(least, own), *((k, dict.fromkeys(loose, 2 * k)) for k in (least, least + 1))]:
         if count_monomials(len(region.free), 2 * order) > _MAX_BALL_MOMENTS:
             break
-        powers = in_floats(ball_excess(domain, 2 * order, Exact({})), size)
-        program = MinorantProgram(Polynomial.constant(0.0, size), region, Scheme(order), addend=-powers)
-        terms = view.terms(program.solve(Settings(time_limit=clock.remaining)))
+        addend = -in_floats(sum_of_powers(powers), size)
+        program = MinorantProgram(Polynomial.constant(0.0, size), region, Scheme(order), addend=addend)
+        terms = _slow_terms(domain, view.terms(program.solve(Settings(time_limit=clock.remaining))), powers)
         certain = domain.nonnegative(Entry(terms["squares"]), Entry(terms["multipliers"]), (centres, units))
-        excess = ball_excess(domain, 2 * order, certain)
+        excess = Exact.total([sum_of_powers(powers), certain])
         if excess.swing < Fraction(1, 2) and excess.constant < 1e100:
-            reach = max(float(excess.constant / (1 - excess.swing)), 1.0) ** (0.5 / order)
+            reach = max(float(excess.constant / (1 - excess.swing)), 1.0) ** (1 / min(powers.values()))
             return {
                 "centres": [written(centres[variable]) for variable in loose],
                 "units": [written(units[variable]) for variable in loose],
-                "reach": written(Fraction(math.ceil(reach * 64 + 0.01), 64)),
-                "power": 2 * order,
+                "powers": list(powers.values()),
+                "reach": written(Fraction(math.ceil(reach * 65), 64)),
                 **terms,
             }
     return None
+
+
+def _slow_terms(domain: Domain, terms: dict[str, Any], powers: dict[int, int]) -> dict[str, Any]:
+    """Without the monomials that would outgrow the powers. Where a certificate exists, they are only noise."""
+
+    def room(factors: Sequence[Exact]) -> Fraction:
+        return 1 - sum(
+            (max((growth(m, powers) for m in g.numerators), default=0) for g in factors), Fraction(0)
+        )
+
+    squares = []
+    for square in terms["squares"]:
+        left = room([domain.inequalities[k] for k in square["factors"] if k < len(domain.inequalities)])
+        kept = [
+            i for i, monomial in enumerate(square["basis"]) if 2 * growth(packed(monomial), powers) <= left
+        ]
+        basis, *rows = ([row[i] for i in kept] for row in (square["basis"], *square["rows"]))
+        squares.append({**square, "basis": basis, "rows": rows})
+    multipliers = {
+        number: [
+            term
+            for term in given
+            if growth(packed(term[0]), powers) <= room([domain.equalities[int(number)]])
+        ]
+        for number, given in terms["multipliers"].items()
+    }
+    return {"squares": [square for square in squares if square["basis"]], "multipliers": multipliers}

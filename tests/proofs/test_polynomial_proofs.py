@@ -95,7 +95,7 @@ def test_a_tilted_ellipse_is_bounded_by_a_sum_of_squares(equality):
     for change in (
         {"reach": "1"},
         {"squares": [], "multipliers": {}},
-        {"power": 0},
+        {"powers": [0, 2]},
         {"units": ["1/9", "1/9"]},
     ):
         steps = [
@@ -103,6 +103,12 @@ def test_a_tilted_ellipse_is_bounded_by_a_sum_of_squares(equality):
         ]
         with pytest.raises(pm.VerificationError, match=rf"x_steps\[{position}\]"):
             pm.verify(problem, replace(proof, evidence={**proof.evidence, "x_steps": steps}))
+
+
+def test_variables_of_unequal_degrees_are_bounded_together():
+    a, b = pm.variables("x", 2)
+    problem = pm.PolynomialProgram(b, [(a - 2) ** 4 + (b + 1) ** 2 <= 4])
+    assert -3 - 1e-5 <= pm.verify(problem, pm.prove(problem, claim(problem, -3.0))).lower <= -3
 
 
 def test_infeasibility_is_proved():

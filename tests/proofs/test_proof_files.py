@@ -24,7 +24,7 @@ def linear_cells():
     demand, extra = g2apm.uniform(0, 10), g2apm.uniform_polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])
     return g2apm.TwoStageLP(
         c=[1, 1], q=[3, 4], W=[[1, 0], [0, 1]], T=[[1, 0], [0, 1]], h=[demand, extra[0]], second_sense=">=",
-        y_bounds=(0, 1), integrality=[1, 0],
+        y_bounds=(0, 1.5), integrality=[1, 0],
     )  # fmt: skip
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 
 from g2apm.core.evidence import Entry, Extended
@@ -89,29 +89,36 @@ def _product(a: Extended, b: Extended) -> Extended:
 
 
 def _within_ball(domain: Domain, step: Entry) -> Domain:
-    """Bound all unbounded variables at once, by a certificate on the sum of their powers."""
-    *given, reach, exponent, squares, multipliers = step.fields(
-        "centres", "units", "reach", "power", "squares", "multipliers"
+    """Bound all unbounded variables at once, by a certificate on a sum of their powers."""
+    *given, exponents, reach, squares, multipliers = step.fields(
+        "centres", "units", "powers", "reach", "squares", "multipliers"
     )
-    centres, units = (list(own) for own in domain.frame)
-    for variable, centre, unit in zip(
-        domain.loose, *(e.rationals(len(domain.loose)) for e in given), strict=True
-    ):
+    loose, (centres, units) = domain.loose, (list(own) for own in domain.frame)
+    for variable, centre, unit in zip(loose, *(entry.rationals(len(loose)) for entry in given), strict=True):
         centres[variable], units[variable] = centre, unit
-    power, limit = exponent.index(MAX_POWER + 1), reach.rational()
-    if not power or power % 2 or limit < 1 or any(units[variable] <= 0 for variable in domain.loose):
-        raise step.fault("expected positive units, a positive even power and a reach of at least 1")
-    excess = ball_excess(domain, power, domain.nonnegative(squares, multipliers, (centres, units)))
-    # With M the largest |u|: M^power <= the sum of powers <= excess <= constant + swing * max(M, 1)^power.
-    too_high = any(sum(power_of(monomial, v) for v in domain.loose) > power for monomial in excess.numerators)
-    if too_high or excess.swing >= 1 or limit**power * (1 - excess.swing) < excess.constant:
+    powers = {
+        v: entry.index(MAX_POWER + 1) for v, entry in zip(loose, exponents.items(len(loose)), strict=True)
+    }
+    limit = reach.rational()
+    if not loose or limit < 1 or any(units[v] <= 0 or not powers[v] or powers[v] % 2 for v in loose):
+        raise step.fault("expected positive units, positive even powers and a reach of at least 1")
+    excess = Exact.total([sum_of_powers(powers), domain.nonnegative(squares, multipliers, (centres, units))])
+    # With M the largest of the powers: M <= their sum <= excess <= constant + swing * max(M, 1).
+    too_fast = any(growth(monomial, powers) > 1 for monomial in excess.numerators)
+    if too_fast or excess.swing >= 1 or limit ** min(powers.values()) * (1 - excess.swing) < excess.constant:
         raise step.fault("the certificate does not bound the variables by this reach")
-    for variable in list(domain.loose):
+    for variable in loose:
         centre, radius = centres[variable], limit * units[variable]
         domain = domain.within(variable, centre - radius, centre + radius)
     return domain
 
 
-def ball_excess(domain: Domain, power: int, nonnegative: Exact) -> Exact:
-    powers = Exact({packed([0] * variable + [power]): 1 for variable in domain.loose})
-    return Exact.total([powers, nonnegative])
+def sum_of_powers(powers: Mapping[int, int]) -> Exact:
+    return Exact({packed([0] * variable + [power]): 1 for variable, power in powers.items()})
+
+
+def growth(monomial: int, powers: Mapping[int, int]) -> Fraction:
+    """Where none of these powers exceeds M >= 1, the monomial is at most M to this exponent."""
+    return sum(
+        (Fraction(power_of(monomial, variable), power) for variable, power in powers.items()), Fraction(0)
+    )
