@@ -36,6 +36,7 @@ _MEMORY = 10  # steps that Anderson's extrapolation combines
 _BALANCE = 0.004  # of the Gram matrix against the moments; below 1 it favours the Gram matrix's feasibility
 _FIRST_SHARE, _LARGEST_SHARE = 0.05, 2.0  # of the stake, spent on the margin
 _HIGH_DEGREE_MARGIN = 0.3  # the cost's leading part leaves less room than its quadratic part
+_GROWTH, _LAST_BALANCE = 1.0, 0.1
 _SETTLING = 3  # rounds before the margin may grow
 _WORTHWHILE, _PATIENCE = 1e-3, 3  # the run ends after this many rounds that gain less of the stake
 _MIXTURES = (0.0, 0.1, 0.25, 0.5, 0.75, 0.9)
@@ -44,7 +45,7 @@ _MIXTURES = (0.0, 0.1, 0.25, 0.5, 0.75, 0.9)
 def floors(local: Local, basis: Ints, origin: Floats, stake: float, clock: Clock) -> Iterator[Floor]:
     """The best floor after each round. `origin` is a good decision, and `stake` how much the optimum varies."""
     splitting = _Splitting(local, basis, origin)
-    share, best, gram, idle = _FIRST_SHARE, -math.inf, None, 0
+    share, balance, best, gram, idle = _FIRST_SHARE, _BALANCE, -math.inf, None, 0
     for done in range(MAX_ROUNDS):
         latest = splitting.advance(clock)
         mixtures = [latest] if gram is None else [(1 - t) * latest + t * gram for t in _MIXTURES]
@@ -57,10 +58,12 @@ def floors(local: Local, basis: Ints, origin: Floats, stake: float, clock: Clock
         if idle >= _PATIENCE:
             return
         if values[0] > -math.inf:
-            share *= 0.7
-        elif gram is None and done >= _SETTLING:
+            share, balance = 0.7 * share, min(_GROWTH * balance, _LAST_BALANCE)
+        elif gram is not None:
+            balance = max(balance / _GROWTH, _BALANCE)
+        elif done >= _SETTLING:
             share = min(1.25 * share, _LARGEST_SHARE)
-        splitting.rebalance(share * stake)
+        splitting.rebalance(balance, share * stake)
 
 
 class _Splitting:
@@ -120,11 +123,11 @@ class _Splitting:
         shortfall = np.where(self._fixed, 0.0, (self._cost - self._summed(gram)) / norms)
         return np.asarray(gram + shortfall[self._place] * weights**2)
 
-    def rebalance(self, price: float) -> None:
+    def rebalance(self, balance: float, price: float) -> None:
         """Even out the diagonals of M and W, and choose the margin that costs the bound this much."""
         moments, gram = np.diag(self._cone_part), np.abs(np.diag(self._gram_part)) + self._margins
-        balance = np.where(self._degrees > 0, _BALANCE, 10 * _BALANCE)
-        ratios = balance * (gram + 1e-3 * gram.mean() + EPSILON) / (moments + 1e-3 * moments.mean() + EPSILON)
+        wanted = np.where(self._degrees > 0, balance, 10 * balance)
+        ratios = wanted * (gram + 1e-3 * gram.mean() + EPSILON) / (moments + 1e-3 * moments.mean() + EPSILON)
         factors = np.clip(ratios**0.125, 0.5, 2.0)
         both = np.outer(factors, factors)
         self._scales, self._iterate = self._scales * factors, self._cone_part * both - self._gram_part / both
