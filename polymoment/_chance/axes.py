@@ -52,6 +52,12 @@ class Tree:
     def leaves(self) -> int:
         return int(self.nodes.shape[1]) // 2
 
+    @property
+    def atoms(self) -> tuple[Floats, Floats]:
+        """The points (rows) and masses of a finite law."""
+        leaves = self.nodes[:, self.leaves :]
+        return leaves[:, :, CENTRE].T, leaves[0, :, MASS]
+
 
 def has_tree(factor: Factor) -> bool:
     if isinstance(factor.law, Finite):

@@ -11,6 +11,11 @@ from g2apm.core.tracker import Clock, Stop
 DEFAULT_WORK = 1.2e10
 CALL_WORK = 3e4  # the price of going from Python into a kernel
 
+_SPENT = (
+    "The default budget of work is spent; give time_limit to go on. With many coupled random variables, "
+    'method="sampling" is narrower.'
+)
+
 
 class Budget:
     """A solve with a time limit may use all that time; any other stops at DEFAULT_WORK."""
@@ -22,6 +27,6 @@ class Budget:
 
     def spend(self, work: float) -> None:
         if self.spent > self.limit:
-            raise Stop(Status.SIZE_LIMIT, "The default budget of work is spent; give time_limit to go on.")
+            raise Stop(Status.SIZE_LIMIT, _SPENT)
         self.clock.check()
         self.spent += work

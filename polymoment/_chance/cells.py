@@ -62,11 +62,10 @@ def read_node(axes: Axes, v: int, node: int, cell: Floats) -> None:
 
 
 @kernel
-def _add(totals: Floats, slot: int, value: float) -> None:
-    value += totals[slot + 1]
-    total = totals[slot] + value
-    totals[slot + 1] = value - (total - totals[slot])
-    totals[slot] = total
+def _added(total: float, lost: float, value: float) -> tuple[float, float]:
+    """Kahan's summation: the new total, and what rounding has kept out of it."""
+    value += lost
+    return total + value, value - ((total + value) - total)
 
 
 @kernel
@@ -130,7 +129,7 @@ def integrate(
                 size = plan.starts[j + 1, 0] - plan.starts[j, 0] + plan.starts[j + 1, 1] - plan.starts[j, 1]
                 totals[WORK] += 4 * size + 12 * (n + m)
                 pad = expand(plan, j, centre, radius, scratch)
-                least, most = envelope(plan, j, no_bias, cuts, len(cuts), scratch, model)
+                least, most = envelope(plan, j, no_bias, cuts, scratch, model)
                 least, most, spread = least - pad, most + pad, 0.0
                 for v in range(m):
                     spread += abs(model[SLOPE, n + v])
@@ -202,8 +201,8 @@ def integrate(
                 nodes[top, best] += 1
                 continue
             totals[UNSPLIT] += mass * gap
-        _add(totals, LOWER, mass * lower)
-        _add(totals, UPPER, mass * upper)
+        totals[LOWER], totals[LOWER + 1] = _added(totals[LOWER], totals[LOWER + 1], mass * lower)
+        totals[UPPER], totals[UPPER + 1] = _added(totals[UPPER], totals[UPPER + 1], mass * upper)
         totals[MISSED] += mass * (1.0 - lower)
         if upper > 0.0 and lower < 1.0:
             for i in range(n):

@@ -70,7 +70,19 @@ class Cheapest(Search):
                 break
         return False
 
+    def _least_cost(self, box: Box) -> float:
+        """A bound on the cost within the constraints, whatever the probability."""
+        proved, unproved = box.bound, -box.bound
+        for _ in range(40):
+            middle = 0.5 * (proved + unproved)
+            empty = self.frontier.contracted(box, middle) is None
+            proved, unproved = (middle, unproved) if empty else (proved, middle)
+        return proved
+
     def _begin(self, starts: Sequence[Floats]) -> None:
+        root = self.frontier.pop()
+        self.frontier.push(self._least_cost(root), root.low, root.high, root.level)
+        self.tracker.offer_lower(self.frontier.bound)
         for start in starts:
             self._try(self.local.nearest_feasible(start), self._proof_work())
         for safest in self.local.best_decisions(starts)[-1:]:

@@ -103,7 +103,7 @@ def _part_ranges(
     model, cell = np.empty((MODEL_ROWS, n + m)), np.empty((axes.table.shape[1], m))
     enclose(low, high, centre, radius)
     # The multiples of the cuts that suit the average slope are shared out among the parts.
-    average, bias, own = np.zeros((MODEL_ROWS, n)), np.zeros(n), np.zeros(n)
+    average, bias, own = np.zeros(n), np.zeros(n), np.zeros(n)
     constant, pads = 0.0, 0.0
     for sweep in range(0 if len(cuts) else 1, 2):
         for part in range(len(part_axes)):
@@ -125,9 +125,9 @@ def _part_ranges(
                     pads += spread
                     for k in range(plan.starts[part, 0] + 1, plan.starts[part + 1, 0]):
                         if plan.terms[k, KIND] == LINEAR and plan.terms[k, LAST] < n:
-                            average[SLOPE, plan.terms[k, LAST]] += mass * scratch[TAYLOR, k]
+                            average[plan.terms[k, LAST]] += mass * scratch[TAYLOR, k]
                     continue
-                least, most = envelope(plan, part, own, cuts, 0, scratch, model)
+                least, most = envelope(plan, part, own, cuts[:0], scratch, model)
                 for v in range(begin, end):
                     spread += abs(model[SLOPE, n + v])
                 shift = constant if a < 0 else 0.0
@@ -137,10 +137,10 @@ def _part_ranges(
                     swings[i] += mass * model[BLAME, i]
         if sweep == 0:
             for i in range(n):
-                bias[i] = -average[SLOPE, i]
-            constant = tilt(average, n, cuts, len(cuts)) + pads
+                bias[i] = -average[i]
+            constant = tilt(average, cuts) + pads
             for i in range(n):
-                bias[i] += average[SLOPE, i]
+                bias[i] += average[i]
 
 
 @kernel

@@ -207,4 +207,4 @@ class LocalSearch:
             return values, gradients * self._range, np.array(sizes)
 
         equal = np.arange(len(extra) + len(limits)) >= len(extra) + len(model.inequalities)
-        return LocalProblem(evaluate, equal, np.zeros(model.size), 1.0 * (model.high > model.low))
+        return LocalProblem(evaluate, equal, np.zeros(model.size), (model.high > model.low).astype(float))

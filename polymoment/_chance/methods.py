@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
+
+import numpy as np
 
 from g2apm.core.checks import finite_number, whole_number
 from g2apm.core.errors import InputError, SolverError, UnsupportedError
+from g2apm.core.laws import Uniform
 from g2apm.core.options import Options, as_decision
 from g2apm.core.result import Status
 from g2apm.core.tracker import BoundTracker, Stop
@@ -18,19 +21,22 @@ from polymoment._chance.cheapest import Cheapest, proved_level
 from polymoment._chance.local import LocalSearch
 from polymoment._chance.model import Model, value_and_gradient
 from polymoment._chance.probability import Probability
-from polymoment._chance.relaxation import MomentRelaxation, Relaxed, least_order
+from polymoment._chance.relaxation import MomentRelaxation, Relaxed
 from polymoment._chance.result import ChanceResult
 from polymoment._chance.sampling import LEVEL_SAMPLE, Sampler
 from polymoment._chance.search import INFEASIBLE_CONSTRAINTS, MostProbable
+from polymoment._inputs import read_flag
 from polymoment._relaxation import Polynomial
 from polymoment._sdp import Settings
-from polymoment._sdp.backends import check_backend
+from polymoment._tuning import Tuning, checked_order, least_order
 
 DEFAULT_GAP = 1e-4  # on a probability
 DEFAULT_COST_GAP = 1e-3  # relative
 DEFAULT_SAMPLED_GAP = 0.02
 MAX_DEFAULT_MOMENTS = 2_500  # the default method skips a larger relaxation unless `order` asks for it
 _QUICK_SDP_STEPS = 200
+_FIRST_CHEBYSHEV_ORDER = 5
+_RELAXING = ("order", "basis", "solver", "stokes")
 _WHY = {
     "branch": "Branch-and-bound over the decision and the random variables.",
     "moments": "The moment relaxation.",
@@ -45,7 +51,7 @@ class Keywords:
     """What `solve` and `evaluate` take for a ChanceProgram, beyond the shared options."""
 
     order: int | None = None
-    basis: str = "monomial"
+    basis: str = "auto"
     solver: str = "auto"
     stokes: bool = False
     trace_weight: float = 0.0
@@ -56,11 +62,14 @@ class Keywords:
         for name, least in (("order", 1), ("grid", 2)):
             if getattr(self, name) is not None:
                 whole_number(getattr(self, name), name, least)
-        if self.basis not in ("monomial", "chebyshev"):
-            raise InputError(f'basis is {self.basis!r}. Use "monomial" or "chebyshev".')
         if finite_number(self.trace_weight, "trace_weight") < 0:
             raise InputError(f"trace_weight is {self.trace_weight}. Give a weight that is not negative.")
-        check_backend(self.solver)
+        for name in ("stokes", "estimates"):
+            read_flag(getattr(self, name), name)
+        self.tuning()
+
+    def tuning(self) -> Tuning:
+        return Tuning.read(1, self.basis, self.solver)
 
     def allow(self, method: str, *names: str) -> None:
         """Refuse a keyword that this method would ignore."""
@@ -72,8 +81,12 @@ class Keywords:
                 )
 
     def relaxation(self, model: Model) -> MomentRelaxation:
-        order = self.order or least_order(model)
-        return MomentRelaxation(model, order, chebyshev=self.basis == "chebyshev", stokes=bool(self.stokes))
+        order = checked_order(self.order or least_order(model.degree), model.degree)
+        chebyshev = self.tuning().chebyshev
+        if chebyshev is None:  # only a uniform law has Chebyshev moments that are exact at any degree
+            uniform = all(isinstance(factor.law, Uniform) for factor in model.space.factors)
+            chebyshev = uniform and order >= _FIRST_CHEBYSHEV_ORDER
+        return MomentRelaxation(model, order, chebyshev=chebyshev, stokes=self.stokes)
 
 
 def _choose(model: Model, options: Options, *others: str) -> tuple[str, str]:
@@ -116,10 +129,9 @@ def _probability_result(
 
 def maximise_probability(model: Model, options: Options, keywords: Keywords) -> ChanceResult:
     method, why = _choose(model, options, "moments", "montecarlo")
-    relaxing = ("order", "basis", "solver", "stokes")
     allowed = {
-        "branch": relaxing,
-        "moments": (*relaxing, "trace_weight", "estimates"),
+        "branch": _RELAXING,
+        "moments": (*_RELAXING, "trace_weight", "estimates"),
         "montecarlo": ("grid",),
     }
     keywords.allow(method, *allowed.get(method, ()))
@@ -143,20 +155,24 @@ def maximise_probability(model: Model, options: Options, keywords: Keywords) -> 
         return MostProbable(model, tracker, Budget(tracker.clock)).run(starts)
 
     stop = tracker.run(run)
-    if (
-        tracker.x is None and stop.status != Status.INFEASIBLE
-    ):  # stopped early: any feasible decision has P >= 0
+    if tracker.x is None and stop.status != Status.INFEASIBLE:
+        # Stopped early: any feasible decision has P >= 0.
         for x in filter(model.feasible, [*starts, (model.low + model.high) / 2, model.low, model.high]):
             tracker.offer_upper(0.0, x)
     return _probability_result(tracker, stop, method, why, **added)
 
 
+def _settings(keywords: Keywords, tracker: BoundTracker, share_of_time: float = 1.0) -> Settings:
+    settings = keywords.tuning().settings(tracker.clock)
+    return replace(settings, time_limit=share_of_time * settings.time_limit)
+
+
 def _first_relaxation(model: Model, tracker: BoundTracker, keywords: Keywords) -> Relaxed | None:
     """The relaxation that the user asked for, or else a rough solve of a small one."""
-    time_limit = tracker.clock.remaining / 2
     if keywords != Keywords():
-        return keywords.relaxation(model).optimum(Settings(keywords.solver, time_limit=time_limit))
-    moments = math.comb(model.size + model.space.dimension + 2 * least_order(model), 2 * least_order(model))
+        return keywords.relaxation(model).optimum(_settings(keywords, tracker, 0.5))
+    time_limit, degree = tracker.clock.remaining / 2, 2 * least_order(model.degree)
+    moments = math.comb(model.size + model.space.dimension + degree, degree)
     if moments * len(model.pieces) > MAX_DEFAULT_MOMENTS:
         return None
     try:
@@ -167,9 +183,7 @@ def _first_relaxation(model: Model, tracker: BoundTracker, keywords: Keywords) -
 
 def _by_moments(model: Model, tracker: BoundTracker, keywords: Keywords, added: dict[str, float]) -> Stop:
     relaxation = keywords.relaxation(model)
-    relaxed = relaxation.optimum(
-        Settings(keywords.solver, time_limit=tracker.clock.remaining), keywords.trace_weight
-    )
+    relaxed = relaxation.optimum(_settings(keywords, tracker), keywords.trace_weight)
     if relaxed.bound == -math.inf:
         return Stop(Status.INFEASIBLE, INFEASIBLE_CONSTRAINTS)
     tracker.offer_lower(-relaxed.bound)
@@ -200,19 +214,15 @@ def _estimate(
     added: dict[str, float],
 ) -> float:
     """Add the estimates at x; return the bound that the unweighted one proves there."""
-    volume = relaxation.volume(x, Settings(keywords.solver, time_limit=tracker.clock.remaining))
+    volume = relaxation.volume(x, _settings(keywords, tracker, 0.5))
     added["volume_estimate"] = volume.mass
     if keywords.estimates and relaxation.can_weigh(x):
-        settings = Settings(keywords.solver, time_limit=tracker.clock.remaining)
-        added["weighted_estimate"] = relaxation.volume(x, settings, slice(None)).mass
+        added["weighted_estimate"] = relaxation.volume(x, _settings(keywords, tracker), slice(None)).mass
     return volume.bound
 
 
 def evaluate_probability(model: Model, x: Floats, options: Options, keywords: Keywords) -> ChanceResult:
     method, why = _choose(model, options, "moments")
-    keywords.allow(
-        method, *(("order", "basis", "solver", "stokes", "estimates") if method == "moments" else ())
-    )
     tracker = _probability_tracker(model, options, method)
     added: dict[str, float] = {}
 
@@ -220,10 +230,11 @@ def evaluate_probability(model: Model, x: Floats, options: Options, keywords: Ke
         if not model.feasible(x, given=True):
             return Stop(Status.INFEASIBLE, "The decision breaks a constraint.")
         tracker.offer_upper(0.0, x)
+        if method == "moments" or keywords != Keywords():
+            tracker.offer_lower(-_estimate(keywords.relaxation(model), x, tracker, keywords, added))
         if method == "sampling":
             return Sampler(model, tracker).evaluate(x)
         if method == "moments":
-            tracker.offer_lower(-_estimate(keywords.relaxation(model), x, tracker, keywords, added))
             tracker.record(x)
             tracker.clock.check()
             return Stop(Status.STALLED, "The relaxation bounds the probability from above only.")
@@ -243,7 +254,10 @@ def minimise_cost(
 ) -> ChanceResult:
     method, why = _choose(model, options)
     gap = DEFAULT_SAMPLED_GAP if method == "sampling" else DEFAULT_COST_GAP
-    options = options.with_default_gap(rtol=gap, atol=1e-6 * model.extent(cost))
+    # The absolute gap is for an optimum of 0. Generous bounds on x must not widen it.
+    options = options.with_default_gap(rtol=gap, atol=1e-6 * min(model.extent(cost), 1.0))
+    if level == 1 and not np.isfinite(model.space.support).all():
+        why += " Under an unbounded law, level=1 is seldom within reach; consider 0.999."
     tracker, starts = BoundTracker(options, model.names, maximize=maximize), _starts(model, options)
     workers: list[Sampler | Cheapest] = []
 

@@ -61,6 +61,10 @@ class Model:
         return len(self.low)
 
     @cached_property
+    def degree(self) -> int:
+        return max(p.degree for group in (self.limits, *self.pieces) for p in group)
+
+    @cached_property
     def limits(self) -> tuple[Polynomial, ...]:
         """Every constraint on the decision as a polynomial that must be nonnegative."""
         return (*self.inequalities, *self.equalities, *(-h for h in self.equalities))

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from g2apm.core.laws import ScalarNormal
 from g2apm.core.types import Floats
 from polymoment._chance import cells
 from polymoment._chance.axes import Tree, join, make_tree
 from polymoment._chance.budget import CALL_WORK, Budget
 from polymoment._chance.convolution import Convolution, separable
+from polymoment._chance.estimate import Estimate
+from polymoment._chance.exact import MAX_ATOMS, lattice_probability
 from polymoment._chance.model import Model, Pieces
+from polymoment._chance.normal_margin import NormalMargin
 from polymoment._chance.plan import make_plan
 from polymoment._chance.taylor import EPSILON
 from polymoment._relaxation import Polynomial
@@ -27,22 +30,6 @@ _CONVOLVE_FROM = 4  # laws in one polynomial
 _MAX_CELL_AXES = 9  # past this, cells do not improve on a convolution
 
 
-class Estimate(NamedTuple):
-    """`upper` holds for every feasible decision of a box; `lower` is a bound only at a point.
-
-    On a box, `lower` estimates how far higher levels could bring `upper` down.
-    """
-
-    lower: float
-    upper: float
-    final: bool  # no higher level would narrow it much
-    influence: Floats  # how much each decision's range adds to `upper`
-
-    @property
-    def gap(self) -> float:
-        return self.upper - self.lower
-
-
 class Probability:
     """Each level costs a few times as much as the one before it, and is tighter."""
 
@@ -51,16 +38,20 @@ class Probability:
         factors = model.space.factors
         leaves = min(48 * len(factors) / max(tolerance, 1e-12), MAX_LEAVES / max(len(factors), 4))
         depth = max(int(math.log2(max(leaves, 1))), 10)
-        trees = [make_tree(factor, depth, budget.clock) for factor in factors]
         columns = [model.size + factor.positions for factor in factors]
-        self.finite = all(tree.finite for tree in trees)
-        self._events = []
+        self._events: list[_Event | NormalMargin] = []
         for pieces, laws in _independent_events(model.pieces, columns):
             kept = np.concatenate([np.arange(model.size), *(columns[law] for law in laws)])
             restricted = tuple(
                 tuple(Polynomial(p.exponents[:, kept], p.coefficients) for p in piece) for piece in pieces
             )
-            self._events.append(_Event(restricted, model.size, [trees[law] for law in laws], budget))
+            normals = [law for k in laws if isinstance(law := factors[k].law, ScalarNormal)]
+            if len(normals) == len(laws) > 0 and _is_one_affine_margin(restricted, model.size):
+                self._events.append(NormalMargin(restricted[0][0], normals, budget))
+            else:
+                trees = [make_tree(factors[k], depth, budget.clock) for k in laws]
+                self._events.append(_Event(restricted, model.size, trees, budget))
+        self.finite = all(event.finite for event in self._events)
         self._no_cuts = np.empty((0, model.size + 1))
 
     @property
@@ -91,6 +82,11 @@ class Probability:
                 return
 
 
+def _is_one_affine_margin(pieces: Pieces, decisions: int) -> bool:
+    polynomials = [polynomial for piece in pieces for polynomial in piece]
+    return len(polynomials) == 1 and bool((polynomials[0].exponents[:, decisions:].sum(axis=1) <= 1).all())
+
+
 def _independent_events(
     pieces: Pieces, columns: Sequence[np.ndarray]
 ) -> Iterator[tuple[Pieces, Sequence[int]]]:
@@ -112,6 +108,8 @@ class _Event:
     def __init__(self, pieces: Pieces, decisions: int, trees: Sequence[Tree], budget: Budget) -> None:
         polynomials = [polynomial for piece in pieces for polynomial in piece]
         self.cells = 0
+        self.finite = all(tree.finite for tree in trees)
+        self._polynomials, self._trees = polynomials, trees
         self._budget = budget
         self._axes = join(trees)
         self._plan = make_plan(polynomials, decisions)
@@ -122,7 +120,7 @@ class _Event:
         self._truncated = any(tree.truncated for tree in trees)
         self._rounding = EPSILON * (8 + len(pieces) + sum(1 + tree.leaves.bit_length() for tree in trees))
         self._sums: list[list[Convolution]] = []
-        few_scenarios = all(tree.finite for tree in trees) and math.prod(t.leaves for t in trees) <= 2**18
+        few_scenarios = self.finite and math.prod(t.leaves for t in trees) <= 2**18
         if not few_scenarios and self._suits_convolution(polynomials, decisions):
             self._sums = [[Convolution(p, decisions, self._axes) for p in piece] for piece in pieces]
 
@@ -141,6 +139,8 @@ class _Event:
         whole = self._by_cells(low, high, cuts, math.inf)
         if whole.gap < 1e-7:
             return whole._replace(final=True)
+        if (low == high).all() and (exact := self._on_lattice(low)) is not None:
+            return exact
         summed, overlap = self._by_convolution(low, high, cuts, level)
         many = len(self._axes.leader) > _MAX_CELL_AXES
         if overlap <= 0.5 * summed.gap and (many or not summed.final):
@@ -148,6 +148,16 @@ class _Event:
         split = self._by_cells(low, high, cuts, threshold)
         upper = min(split.upper, summed.upper)
         return split._replace(lower=min(max(split.lower, summed.lower), upper), upper=upper)
+
+    def _on_lattice(self, x: Floats) -> Estimate | None:
+        """A sum of counts often ties with its limit, which no rounded histogram can decide."""
+        atoms = sum(tree.leaves for tree in self._trees)
+        if not self.finite or len(self._polynomials) > 1 or atoms > MAX_ATOMS:
+            return None
+        value = lattice_probability(self._polynomials[0], x, self._trees, self._budget)
+        if value is None:
+            return None
+        return self._widened(value * (1 - atoms * EPSILON), value * (1 + atoms * EPSILON), True, 0 * x)
 
     def _by_cells(self, low: Floats, high: Floats, cuts: Floats, threshold: float) -> Estimate:
         totals, influence = np.zeros(cells.TOTALS), np.zeros(len(low))

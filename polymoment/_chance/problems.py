@@ -23,6 +23,8 @@ from polymoment._relaxation import Polynomial, enclosing_box, lower_constraints,
 
 Events = tuple[tuple[Constraint, ...], ...]
 
+_CANCELLED = 1e-13  # what is left of terms that cancel, relative to their size
+
 
 class ChanceProgram(Problem):
     """Maximise the probability of an event over the decisions `x` that meet `constraints`.
@@ -49,7 +51,7 @@ class ChanceProgram(Problem):
         self,
         options: Options,
         order: int | None = None,
-        basis: str = "monomial",
+        basis: str = "auto",
         solver: str = "auto",
         stokes: bool = False,
         trace_weight: float = 0.0,
@@ -66,7 +68,7 @@ class ChanceProgram(Problem):
         x: Floats,
         options: Options,
         order: int | None = None,
-        basis: str = "monomial",
+        basis: str = "auto",
         solver: str = "auto",
         stokes: bool = False,
         estimates: bool = False,
@@ -175,15 +177,39 @@ def _random_symbols(pieces: Sequence[Sequence[Expression]]) -> set[Symbol]:
 
 def _with_independent_normals(pieces: list[list[Expression]]) -> list[list[Expression]]:
     """Write each normal vector as its mean plus a triangular matrix times standard normals."""
-    space, replacements = RandomSpace(_random_symbols(pieces)), {}
+    space = RandomSpace(_random_symbols(pieces))
+    replacements: dict[Symbol, Expression] = {}
+    sizes: dict[Symbol, Expression] = {}
+    singular: set[Symbol] = set()
     for factor in space.factors:
         law = factor.law
         if isinstance(law, Normal) and not isinstance(law, Marginal):
-            triangle = np.linalg.qr(law.factor[factor.components].T, mode="r").T
+            triangle = np.linalg.qr(law.factor[factor.components].T).R.T
             standard = [normal(0, 1) for _ in range(triangle.shape[1])]
-            for position, mean, row in zip(
-                factor.positions, law.mean[factor.components], triangle, strict=True
+            spreads = law.spread[factor.components]
+            pivots = np.abs(triangle.diagonal())
+            if len(pivots) < len(spreads) or (pivots <= _CANCELLED * spreads).any():
+                singular.update(z.as_symbol() for z in standard)
+            for position, mean, spread, row in zip(
+                factor.positions, law.mean[factor.components], spreads, triangle, strict=True
             ):
-                parts = [z * float(weight) for z, weight in zip(standard, row, strict=True)]
-                replacements[space.symbols[position]] = Expression.total([float(mean), *parts])
-    return [[p.substitute(replacements) for p in piece] for piece in pieces] if replacements else pieces
+                symbol, parts = space.symbols[position], zip(standard, row.tolist(), strict=True)
+                replacements[symbol] = Expression.total([float(mean), *(z * weight for z, weight in parts)])
+                sizes[symbol] = Expression.total(standard) * float(spread) + abs(float(mean))
+
+    def rewritten(p: Expression) -> Expression:
+        new = p.substitute(replacements)
+        if not singular:
+            return new
+        # A combination without variance must come out constant: a coefficient of 1e-16 in its
+        # place would give a certain event the probability 1/2.
+        size = Expression({m: abs(value) for m, value in p.terms.items()}).substitute(sizes).terms
+        return Expression(
+            {
+                m: value
+                for m, value in new.terms.items()
+                if abs(value) > _CANCELLED * size.get(m, 0.0) or singular.isdisjoint(s for s, _ in m)
+            }
+        )
+
+    return [list(map(rewritten, piece)) for piece in pieces] if replacements else pieces

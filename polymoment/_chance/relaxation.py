@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from g2apm.core.errors import InputError
 from g2apm.core.types import Floats, Ints
 from polymoment._chance.delicate import solve_delicately
 from polymoment._chance.model import Model, Pieces, magnitude
@@ -33,19 +32,10 @@ class Relaxed:
     iterations: int
 
 
-def least_order(model: Model) -> int:
-    polynomials = [*model.limits, *(p for piece in model.pieces for p in piece)]
-    return max([1, *((p.degree + 1) // 2 for p in polynomials)])
-
-
 class MomentRelaxation:
     """The relaxations of one order, in variables that are scaled from the model's own ranges."""
 
     def __init__(self, model: Model, order: int, *, chebyshev: bool = False, stokes: bool = False) -> None:
-        if order < least_order(model):
-            raise InputError(
-                f"order={order} is too low for the degrees of this problem. Use {least_order(model)} or more."
-            )
         self._model, self._order, self._chebyshev, self._stokes = model, order, chebyshev, stokes
         self._law = ScaledLaw(model.space)
         self._centre, self._scale = (model.low + model.high) / 2, (model.high - model.low) / 2

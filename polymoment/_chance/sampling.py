@@ -16,7 +16,6 @@ import numpy as np
 from scipy.special import betaincinv
 
 from g2apm.core.errors import SizeError
-from g2apm.core.options import Options
 from g2apm.core.result import Status
 from g2apm.core.tracker import BoundTracker, Clock, Stop
 from g2apm.core.types import Floats
@@ -79,7 +78,8 @@ class Sampler:
     def _inner_tracker(self, share_of_gap: float) -> BoundTracker:
         """For the sampled problem, whose bounds are not the user's."""
         options = self._tracker.options
-        quiet = replace(options, callback=None, verbose=False, **_scaled_gap(options, share_of_gap))
+        rtol, atol = (share_of_gap * (gap or 0.0) for gap in (options.rtol, options.atol))
+        quiet = replace(options, callback=None, verbose=False, rtol=rtol, atol=atol)
         return BoundTracker(quiet, self._model.names, clock=self._tracker.clock)
 
     def _finish(self, stop: Stop) -> Stop:
@@ -91,7 +91,7 @@ class Sampler:
         return stop
 
     def evaluate(self, x: Floats) -> Stop:
-        self._tracker.set_statistical_lower(-self._adopt(x, 1.0))
+        self._tracker.set_statistical_lower(max(-self._adopt(x, 1.0), self._tracker.lower))
         clock = self._tracker.clock
         return self._finish(
             Stop(Status.OPTIMAL, "The sample is drawn.") if clock.remaining else clock.expired()
@@ -166,7 +166,3 @@ class Sampler:
         if best:
             self._adopt(best[0][1], 0.2)
         return self._finish(stop)
-
-
-def _scaled_gap(options: Options, share: float) -> dict[str, float]:
-    return {"rtol": share * (options.rtol or 0.0), "atol": share * (options.atol or 0.0)}

@@ -11,9 +11,10 @@ from g2apm.core.tracker import BoundTracker, Stop
 from g2apm.core.types import Floats
 from polymoment._chance.boxes import Box, Frontier, plainest_point
 from polymoment._chance.budget import CALL_WORK, Budget
+from polymoment._chance.estimate import Estimate
 from polymoment._chance.local import LocalSearch
 from polymoment._chance.model import Model
-from polymoment._chance.probability import Estimate, Probability
+from polymoment._chance.probability import Probability
 
 INFEASIBLE_CONSTRAINTS = "No decision meets the constraints."
 

@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from g2apm.core.jit import kernel
-from g2apm.core.types import Floats, Ints
+from g2apm.core.types import Floats
 from polymoment._chance.plan import (
     DECISION_SQUARE,
     EVEN,
@@ -101,33 +101,42 @@ def _peak(slope: float, square: float) -> float:
 
 
 @kernel
-def tilt(model: Floats, decisions: int, cuts: Floats, active: int) -> float:
-    """Add to the model the multiple of each cut that lowers its maximum most; return the constant.
+def tilt(slopes: Floats, cuts: Floats) -> float:
+    """Add to the decisions' slopes the multiple of each cut that lowers the maximum most; return the constant.
 
     A cut is nonnegative at feasible decisions, so the sum still lies above the polynomial there.
     """
-    constant = 0.0
-    for c in range(active):
+    constant, decisions = 0.0, cuts.shape[1] - 1
+    for c in range(len(cuts)):
         best, least = 0.0, 0.0
         for i in range(decisions):
-            least += abs(model[SLOPE, i])
+            least += abs(slopes[i])
         for i in range(decisions):
-            if model[SLOPE, i] * cuts[c, i] < 0.0:
-                multiplier = -model[SLOPE, i] / cuts[c, i]
+            if slopes[i] * cuts[c, i] < 0.0:
+                multiplier = -slopes[i] / cuts[c, i]
                 value = multiplier * cuts[c, decisions]
                 for k in range(decisions):
-                    value += abs(model[SLOPE, k] + multiplier * cuts[c, k])
+                    value += abs(slopes[k] + multiplier * cuts[c, k])
                 if value < least:
                     best, least = multiplier, value
         constant += best * cuts[c, decisions]
         for i in range(decisions):
-            model[SLOPE, i] += best * cuts[c, i]
+            slopes[i] += best * cuts[c, i]
     return constant
 
 
 @kernel
+def tilted_maximum(slopes: Floats, cuts: Floats) -> float:
+    """A bound on `slopes @ t` where the cuts hold. It overwrites the slopes."""
+    most = tilt(slopes, cuts)
+    for i in range(len(slopes)):
+        most += abs(slopes[i])
+    return most
+
+
+@kernel
 def envelope(
-    plan: Plan, j: int, bias: Floats, cuts: Floats, active: int, scratch: Floats, model: Floats
+    plan: Plan, j: int, bias: Floats, cuts: Floats, scratch: Floats, model: Floats
 ) -> tuple[float, float]:
     """Maximise an expanded polynomial, with `bias` added to its slopes, over the feasible decisions.
 
@@ -164,7 +173,7 @@ def envelope(
                 factor = terms[factor, PARENT]
     for i in range(decisions):
         model[SLOPE, i] += bias[i]
-    shift = tilt(model, decisions, cuts, active)
+    shift = tilt(model[SLOPE], cuts) if len(cuts) else 0.0
     low += shift
     high += shift
     for i in range(decisions):
@@ -196,24 +205,22 @@ def enclose(low: Floats, high: Floats, centre: Floats, radius: Floats) -> None:
 
 
 @kernel
-def _write_cut(
-    starts: Ints, terms: Ints, j: int, scratch: Floats, constant: float, cut: Floats
-) -> tuple[float, float]:
-    """An affine function above an expanded polynomial plus a constant, and the range of the sum."""
-    for i in range(len(cut)):
-        cut[i] = 0.0
-    top = bottom = scratch[TAYLOR, starts[j, 0]] + constant
+def linearise(plan: Plan, j: int, scratch: Floats, slopes: Floats) -> tuple[float, float, float]:
+    """Write an expanded polynomial's slopes. Returns the range of the rest, and the sum of the slopes' sizes."""
+    starts, terms = plan.starts, plan.terms
+    for i in range(len(slopes)):
+        slopes[i] = 0.0
+    top = bottom = scratch[TAYLOR, starts[j, 0]]
     spread = 0.0
     for k in range(starts[j, 0] + 1, starts[j + 1, 0]):
         value = scratch[TAYLOR, k]
         if terms[k, KIND] == LINEAR:
-            cut[terms[k, LAST]] = value
+            slopes[terms[k, LAST]] = value
             spread += abs(value)
         else:
             top += 0.0 if terms[k, EVEN] and value < 0.0 else abs(value)
             bottom -= 0.0 if terms[k, EVEN] and value > 0.0 else abs(value)
-    cut[len(cut) - 1] = top
-    return bottom - spread, top + spread
+    return bottom, top, spread
 
 
 @kernel
@@ -226,7 +233,7 @@ def contract(plan: Plan, offsets: Floats, low: Floats, high: Floats, cuts: Float
     n = len(low)
     centre, radius = np.empty(n), np.empty(n)
     scratch = np.empty((SCRATCH_ROWS, len(plan.coefficients)))
-    model = np.empty((MODEL_ROWS, n))
+    slopes = np.empty(n)
     active = 0
     for sweep in range(3):
         active = 0
@@ -234,7 +241,9 @@ def contract(plan: Plan, offsets: Floats, low: Floats, high: Floats, cuts: Float
             enclose(low, high, centre, radius)
             pad = expand(plan, j, centre, radius, scratch) + (n + 8) * EPSILON * abs(offsets[j])
             cut = cuts[active]
-            least, most = _write_cut(plan.starts, plan.terms, j, scratch, offsets[j] + pad, cut)
+            bottom, top, spread = linearise(plan, j, scratch, cut)
+            cut[n] = top + (offsets[j] + pad)
+            least, most = bottom + (offsets[j] + pad) - spread, cut[n] + spread
             if most < 0.0:
                 return -1
             if least >= 0.0 or not most < np.inf:
@@ -242,11 +251,8 @@ def contract(plan: Plan, offsets: Floats, low: Floats, high: Floats, cuts: Float
             if sweep == 2:
                 # The box no longer changes, so the cuts of this sweep can be combined.
                 for i in range(n):
-                    model[SLOPE, i] = cut[i]
-                most = cut[n] + tilt(model, n, cuts, active)
-                for i in range(n):
-                    most += abs(model[SLOPE, i])
-                if most < 0.0:
+                    slopes[i] = cut[i]
+                if cut[n] + tilted_maximum(slopes, cuts[:active]) < 0.0:
                     return -1
                 active += 1
                 continue

@@ -151,8 +151,8 @@ def test_a_normal_portfolio_against_its_best_sharpe_ratio(count, sense):
     x, means, stds = pm.variables("x", count), np.linspace(1.1, 1.3, count), np.linspace(0.1, 0.4, count)
     wealth = sum(x[i] * pm.normal(means[i], stds[i]) for i in range(count))
     spent = sum(x) <= 1 if sense == "<=" else sum(x) == 1
-    result = pm.solve(pm.ChanceProgram(x=x, constraints=[x >= 0, spent], events=[[wealth >= 1]]), atol=0.03)
-    check(result, stats.norm.cdf(np.linalg.norm((means - 1) / stds)), 0.03)
+    result = pm.solve(pm.ChanceProgram(x=x, constraints=[x >= 0, spent], events=[[wealth >= 1]]))
+    check(result, stats.norm.cdf(np.linalg.norm((means - 1) / stds)), 1e-4)
     assert result.x.sum() == pytest.approx(1, abs=1e-11)
 
 
@@ -165,7 +165,7 @@ def test_correlated_normals_get_a_numerical_bracket():
 def test_independent_conditions_multiply():
     x = pm.variables("x", 12)
     problem = program(x, [[pm.normal(0, 1) <= entry for entry in x]], 0, 2)
-    check(pm.solve(problem, atol=5e-3), stats.norm.cdf(2) ** 12, 5e-3)
+    check(pm.solve(problem), stats.norm.cdf(2) ** 12, 1e-4)
 
 
 @pytest.mark.parametrize("n", [5, 10])
@@ -299,6 +299,7 @@ def test_bad_input_says_what_to_add():
         {"trace_weight": 1},
         {"basis": "legendre"},
         {"order": 0},
+        {"stokes": "yes"},
         {"solver": "mosek"},
     ):
         with pytest.raises(pm.InputError, match=next(iter(options))):

@@ -25,6 +25,25 @@ def test_the_least_stock_is_a_quantile(law, level):
     assert level <= result.probability <= law.cdf(result.x[0])
 
 
+def test_generous_bounds_do_not_loosen_the_default_gap():
+    x = pm.variables("x", 2)
+    problem = pm.ChanceConstrainedProgram(
+        x=x,
+        objective=x @ x,
+        constraints=[x >= -1e4, x <= 1e4],
+        events=[[pm.uniform(0, 4) <= sum(x)]],
+        level=0.5,
+    )
+    result = pm.solve(problem)
+    assert 1.997 <= result.lower <= 2 <= result.upper <= 2.003
+
+
+def test_the_first_bound_is_the_least_cost_within_the_constraints():
+    result = pm.solve(stock(pm.normal(0, 1), 1, low=3), max_iterations=1)
+    assert 2.999 <= result.lower <= 3
+    assert "level=1" in result.message
+
+
 def test_a_level_that_a_table_meets_exactly():
     result = pm.solve(stock(pm.discrete(range(1, 11)), 0.9))
     assert result.status == "optimal"
@@ -129,7 +148,7 @@ def test_a_level_outside_the_unit_interval_is_refused(level):
 
 def test_certify_judges_both_problems():
     discs = pm.examples.two_discs()
-    assert pm.certify(discs, [0.35], atol=1e-3).verdict == "optimal"
+    assert pm.certify(discs, [0.35], atol=1e-3, order=2).verdict == "optimal"
     report = pm.certify(discs, [0.7], value=0.25, upper=0.66, lower=0.3, atol=1e-3)
     assert report.verdict == "suboptimal"
     assert report.claims == {"value": "refuted", "upper": "confirmed", "lower": "refuted"}

@@ -66,7 +66,7 @@ def test_the_taylor_model_holds_in_exact_arithmetic(size, decisions):
         )
         scratch, model = np.empty((taylor.SCRATCH_ROWS, len(plan.terms))), np.empty((taylor.MODEL_ROWS, 4))
         pad = taylor.expand(plan, 0, centre, radius, scratch)
-        low, high = taylor.envelope(plan, 0, bias, cuts, 0, scratch, model)
+        low, high = taylor.envelope(plan, 0, bias, cuts, scratch, model)
         for t in rng.choice([-1.0, 1.0, 0.0, 0.37], size=(8, 4)).tolist():
             point = [
                 Fraction(c) + Fraction(r) * Fraction(u) for c, r, u in zip(centre, radius, t, strict=True)

@@ -157,7 +157,7 @@ def test_alcc_solves_the_relaxations():
 
 
 def test_orders_that_cannot_work_are_refused():
-    with pytest.raises(pm.InputError, match="Use 2 or more"):
+    with pytest.raises(pm.InputError, match="order=2 or more"):
         relax(examples.quartic_event(), 1)
     with pytest.raises(pm.SizeError):
         relax(examples.centred_ball(80), 3)
