@@ -63,7 +63,7 @@ def _scaling_row(n):
         f"Example 5, n = {n}, order 1",
         f"{seconds:.3g} s, {gigabytes:.2f} GB",
         "",
-        f"value {value:.5f}, largest |x| {largest:.1g}",
+        f"value {value:.5f}, largest entry of x {largest:.1g}",
         f"x = 0, {GIGABYTES:g} GB",
         gigabytes < GIGABYTES and largest <= 1e-3,
     )

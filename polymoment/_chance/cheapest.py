@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from g2apm.core.tracker import BoundTracker
+from g2apm.core.tracker import BoundTracker, Clock
 from g2apm.core.types import Floats
+from polymoment._chance.axes import has_tree
 from polymoment._chance.boxes import Box, Frontier
 from polymoment._chance.budget import Budget
+from polymoment._chance.local import LocalSearch
 from polymoment._chance.model import Model, value_and_gradient
 from polymoment._chance.probability import Probability
 from polymoment._chance.search import Search
@@ -16,12 +18,41 @@ from polymoment._relaxation import Polynomial
 
 # The probabilities of a finite law are rounded numbers: nine times 0.1 has to reach 0.9.
 LEVEL_ROUNDING = 1e-12
+_NUDGE_WORK = 1e8
 _STRIDE = 0.4  # the share of the gap by which one step tries to raise a box's bound
 
 
 def proved_level(level: float, probability: Probability) -> float:
     """What a lower bound on the probability has to reach."""
     return level * (1 - LEVEL_ROUNDING) if probability.finite and level < 1 else level
+
+
+def _proof(probability: Probability, x: Floats, level: float, budget: Budget, work: float) -> float | None:
+    """A lower bound on the probability at x that reaches the level, if this much work finds one."""
+    begun = budget.spent
+    for estimate in probability.at(x):
+        if estimate.lower >= level:
+            return estimate.lower
+        if estimate.upper < level or budget.spent > begun + work:
+            break
+    return None
+
+
+def nudged(model: Model, level: float, x: Floats, reach: Floats, clock: Clock) -> Floats:
+    """x, or else a decision within `reach` of it that is proved to meet the level.
+
+    Another solver's optimum meets the level with no room, so that rounding decides its side.
+    """
+    if not (all(map(has_tree, model.space.factors)) and model.feasible(x, given=True)):
+        return x
+    budget = Budget(clock)
+    probability = Probability(model, 0.0, budget)
+    needed = proved_level(level, probability)
+    if _proof(probability, x, needed, budget, _NUDGE_WORK) is None:
+        safer = LocalSearch(model, 0, budget).safer_within(x, reach)
+        if safer is not None and _proof(probability, safer, needed, budget, _NUDGE_WORK) is not None:
+            return safer
+    return x
 
 
 class Cheapest(Search):
@@ -58,17 +89,10 @@ class Cheapest(Search):
 
     def _try(self, x: Floats | None, work: float) -> bool:
         """Whether x can be proved to reach the level with this much work. The cheapest such is kept."""
-        if x is None:
-            return False
-        begun = self.budget.spent
-        for estimate in self.probability.at(x):
-            if estimate.lower >= self._level:
-                if self.tracker.offer_upper(self._price(x), x):
-                    self.proved = estimate.lower
-                return True
-            if estimate.upper < self._level or self.budget.spent > begun + work:
-                break
-        return False
+        proof = None if x is None else _proof(self.probability, x, self._level, self.budget, work)
+        if x is not None and proof is not None and self.tracker.offer_upper(self._price(x), x):
+            self.proved = proof
+        return proof is not None
 
     def _least_cost(self, box: Box) -> float:
         """A bound on the cost within the constraints, whatever the probability."""

@@ -56,19 +56,8 @@ class LocalSearch:
             points = model.space.transform(spread_points(self._count, model.space.unit_dimension, rng))
         ends = np.cumsum([0, *map(len, model.pieces)])
         self._pieces = [slice(a, b) for a, b in itertools.pairwise(ends)]
-        # Each polynomial is its monomials in the decision times a matrix with a column per point.
-        self._sampled: list[tuple[np.ndarray, Floats]] = []
-        for p in polynomials:
-            exponents, group = np.unique(p.exponents[:, : model.size], axis=0, return_inverse=True)
-            weights = np.zeros((len(exponents), self._count))
-            for row, coefficient, powers in zip(
-                group.ravel(), p.coefficients, p.exponents[:, model.size :], strict=True
-            ):
-                weights[row] += coefficient * math.prod(
-                    points[:, v] ** int(powers[v]) for v in np.flatnonzero(powers)
-                )
-            budget.spend(self._count * len(p.coefficients))
-            self._sampled.append((exponents, weights))
+        budget.spend(self._count * terms)
+        self._sampled = [polynomial for piece in model.at_points(points) for polynomial in piece]
         self._point_work = 40 + sum(8 + len(exponents) for exponents, _ in self._sampled)
 
     def smoothed(self, x: Floats, width: float = _SHARP, count: int = _POINTS) -> _Function:
@@ -143,11 +132,27 @@ class LocalSearch:
 
         return self._descend(lambda x: value_and_gradient(cost, x), start, [excess])
 
+    def safer_within(self, x: Floats, reach: Floats) -> Floats | None:
+        """A feasible step up the smoothed probability, of at most `reach` in each variable."""
+        uphill = self.smoothed(x)(x)[1] * self._range
+        if not 0 < np.abs(uphill).max() < np.inf:
+            return None
+        model, aim = self._model, x + 1e-3 * self._range * uphill / np.abs(uphill).max()
+        ahead = self._descend(self._distance_from(aim), x)
+        if ahead is None or (ahead == x).all():
+            return None
+        step = (ahead - x) / max(2 * np.abs((ahead - x) / reach).max(), 1.0)
+        safer = self._repaired((x + step).clip(model.low, model.high))
+        return safer if safer is not None and (np.abs(safer - x) <= reach).all() else None
+
     def nearest_feasible(self, x: Floats) -> Floats | None:
         if (repaired := self._repaired(x)) is not None:
             return repaired
+        return self._descend(self._distance_from(x), x)
+
+    def _distance_from(self, x: Floats) -> _Function:
         weights = self._range**-2.0
-        return self._descend(lambda y: (0.5 * float(weights @ (y - x) ** 2), weights * (y - x)), x)
+        return lambda y: (0.5 * float(weights @ (y - x) ** 2), weights * (y - x))
 
     def _climb(self, start: Floats, width: float, count: int) -> Floats | None:
         smoothed = self.smoothed(start, width, count)

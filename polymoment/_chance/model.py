@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from g2apm.core.expressions import Symbol
 from g2apm.core.laws import Finite
 from g2apm.core.space import RandomSpace
-from g2apm.core.types import Bools, Floats, Ints
+from g2apm.core.types import Floats, Ints
 from polymoment._relaxation import Polynomial
 
 Pieces = tuple[tuple[Polynomial, ...], ...]
 
 FEASIBILITY = 1e-12  # a decision may miss a constraint by this share of the size of its terms
 GIVEN_FEASIBILITY = 1e-8
-_CHUNK_ENTRIES = 2**21
+_CHUNK_ENTRIES = 2**22
 
 
 def monomials_and_jacobian(exponents: Ints, point: Floats) -> tuple[Floats, Floats]:
@@ -38,6 +40,34 @@ def value_and_gradient(polynomial: Polynomial, point: Floats) -> tuple[float, Fl
 def magnitude(polynomial: Polynomial, point: Floats) -> float:
     """The sum of the sizes of the terms at a point."""
     return float(np.abs(polynomial.coefficients) @ (np.abs(point) ** polynomial.exponents).prod(axis=1))
+
+
+class AtPoints(NamedTuple):
+    """A polynomial at many points: its monomials in the decision times a matrix with a column per point."""
+
+    exponents: Ints
+    weights: Floats
+
+    @classmethod
+    def of(cls, polynomial: Polynomial, decisions: int, points: Floats) -> AtPoints:
+        exponents, group = np.unique(polynomial.exponents[:, :decisions], axis=0, return_inverse=True)
+        weights = np.zeros((len(exponents), len(points)))
+        for row, coefficient, powers in zip(
+            group.ravel(), polynomial.coefficients, polynomial.exponents[:, decisions:], strict=True
+        ):
+            weights[row] += coefficient * math.prod(
+                points[:, v] ** int(powers[v]) for v in np.flatnonzero(powers)
+            )
+        return cls(exponents, weights)
+
+
+def count_hits(pieces: list[list[AtPoints]], x: Floats) -> int:
+    """At how many of the points the event occurs."""
+    inside = [
+        np.all([(x**exponents).prod(axis=1) @ weights >= 0 for exponents, weights in piece], axis=0)
+        for piece in pieces
+    ]
+    return int(np.any(inside, axis=0).sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,24 +111,13 @@ class Model:
             value_and_gradient(g, x)[0] >= -share * magnitude(g, x) for g in self.limits
         )
 
-    def at(self, x: Floats, polynomial: Polynomial) -> Polynomial:
-        """A polynomial of the event as one of the random variables alone."""
-        weights = polynomial.coefficients * (x ** polynomial.exponents[:, : self.size]).prod(axis=1)
-        return Polynomial(polynomial.exponents[:, self.size :], weights)
-
-    def holds(self, x: Floats, points: Floats) -> Bools:
-        """Whether the event occurs at each row of values of the random variables."""
-        occurs = np.zeros(len(points), dtype=bool)
-        for piece in self.pieces:
-            inside = np.ones(len(points), dtype=bool)
-            for polynomial in piece:
-                inside &= self.at(x, polynomial)(points) >= 0
-            occurs |= inside
-        return occurs
+    def at_points(self, points: Floats) -> list[list[AtPoints]]:
+        """The pieces at each row of values of the random variables."""
+        return [[AtPoints.of(p, self.size, points) for p in piece] for piece in self.pieces]
 
     def batches(self, count: int) -> Iterator[int]:
         """Sizes, adding up to `count`, of samples that are small enough to hold every term."""
-        terms = max((len(p.coefficients) for piece in self.pieces for p in piece), default=1)
+        terms = sum(len(p.coefficients) for piece in self.pieces for p in piece)
         most = max(_CHUNK_ENTRIES // max(terms, self.space.dimension, 16), 1)
         return (min(most, count - start) for start in range(0, count, most))
 

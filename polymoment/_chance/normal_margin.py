@@ -16,7 +16,6 @@ from g2apm.core.laws import ScalarNormal
 from g2apm.core.types import Floats
 from polymoment._chance.budget import CALL_WORK, Budget
 from polymoment._chance.estimate import Estimate
-from polymoment._chance.exact import exactly_at
 from polymoment._chance.plan import Plan, make_plan
 from polymoment._chance.taylor import (
     EPSILON,
@@ -47,7 +46,7 @@ class NormalMargin:
         parts = [~random.any(axis=1), *random.T]
         self._plan = make_plan([Polynomial(exponents[at], polynomial.coefficients[at]) for at in parts], n)
         self._laws = np.array([[1.0, 0.0], *([law.centre, law.std] for law in laws)])
-        self._polynomial, self._budget = polynomial, budget
+        self._budget = budget
         self._work = CALL_WORK + 20 * (len(self._plan.terms) + len(self._plan.steps) + n * len(laws))
 
     def over(self, low: Floats, high: Floats, cuts: Floats, level: int) -> Estimate:
@@ -60,10 +59,6 @@ class NormalMargin:
             return Estimate(upper, upper, True, _influence(planes, bends, ratio))
         _bounding_planes(self._plan, self._laws, low, high, -1.0, planes, bends)
         lower = float(ndtr(-_ratio_above(planes, cuts[:0]))) * (1 - _CDF_ERROR)
-        if upper == 1:  # a decision that takes no risk may make the event certain
-            terms = exactly_at(self._polynomial, low)
-            if all(value > 0 and not any(powers) for powers, value in terms.items()):
-                lower = 1.0
         return Estimate(lower, upper, True, 0 * bends)
 
 

@@ -15,7 +15,7 @@ from polymoment._chance.axes import Tree, join, make_tree
 from polymoment._chance.budget import CALL_WORK, Budget
 from polymoment._chance.convolution import Convolution, separable
 from polymoment._chance.estimate import Estimate
-from polymoment._chance.exact import MAX_ATOMS, lattice_probability
+from polymoment._chance.exact import MAX_ATOMS, is_certain, lattice_probability
 from polymoment._chance.model import Model, Pieces
 from polymoment._chance.normal_margin import NormalMargin
 from polymoment._chance.plan import make_plan
@@ -34,7 +34,7 @@ class Probability:
     """Each level costs a few times as much as the one before it, and is tighter."""
 
     def __init__(self, model: Model, tolerance: float, budget: Budget) -> None:
-        self.budget = budget
+        self._model, self._budget = model, budget
         factors = model.space.factors
         leaves = min(48 * len(factors) / max(tolerance, 1e-12), MAX_LEAVES / max(len(factors), 4))
         depth = max(int(math.log2(max(leaves, 1))), 10)
@@ -71,11 +71,14 @@ class Probability:
                 break
         return Estimate(lower, upper, final or lower == upper or level >= MAX_LEVEL, influence)
 
-    def at(self, x: Floats, first_level: int = 0) -> Iterator[Estimate]:
+    def at(self, x: Floats) -> Iterator[Estimate]:
         """Ever narrower brackets on the probability at one decision."""
         point, lower, upper = np.array(x, dtype=float), 0.0, 1.0
-        for level in range(first_level, MAX_LEVEL + 1):
+        for level in range(MAX_LEVEL + 1):
             estimate = self.over(point, point, self._no_cuts, level)
+            undecided = level == 0 and estimate.lower < estimate.upper == 1
+            if undecided and is_certain(self._model, point, self._budget):
+                estimate = estimate._replace(lower=1.0, final=True)
             lower, upper = max(lower, estimate.lower), min(upper, estimate.upper)
             yield estimate._replace(lower=lower, upper=upper)
             if estimate.final:

@@ -13,6 +13,7 @@ from g2apm.core.expressions import Constraint, Expression, Symbol
 from g2apm.core.laws import Marginal, Normal
 from g2apm.core.options import Options
 from g2apm.core.space import RandomSpace
+from g2apm.core.tracker import Clock
 from g2apm.core.types import Floats
 from g2apm.core.variables import normal
 from polymoment._chance.model import Model
@@ -122,6 +123,11 @@ class ChanceConstrainedProgram(Problem):
         from polymoment._chance.methods import evaluate_cost
 
         return evaluate_cost(self._model, self._cost, self.level, self.maximize, x, options)
+
+    def _nudged(self, x: Floats, reach: Floats, clock: Clock) -> Floats:
+        from polymoment._chance.cheapest import nudged
+
+        return nudged(self._model, self.level, x, reach, clock)
 
 
 def _is_list(value: Any) -> bool:

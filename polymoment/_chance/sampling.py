@@ -22,7 +22,7 @@ from g2apm.core.types import Floats
 from polymoment._chance.axes import MAX_TABLE_ENTRIES
 from polymoment._chance.budget import Budget
 from polymoment._chance.cheapest import Cheapest
-from polymoment._chance.model import Model
+from polymoment._chance.model import Model, count_hits
 from polymoment._chance.search import MostProbable
 from polymoment._relaxation import Polynomial
 
@@ -61,7 +61,7 @@ class Sampler:
         hits = drawn = 0
         clock = Clock(max(self._tracker.clock.remaining, _GRACE_SECONDS))
         for size in self._model.batches(count):
-            hits += int(self._model.holds(x, self._model.space.sample(size, self._rng)).sum())
+            hits += count_hits(self._model.at_points(self._model.space.sample(size, self._rng)), x)
             drawn += size
             if clock.remaining == 0:
                 break
@@ -150,14 +150,14 @@ class Sampler:
                 f"{MAX_GRID_POINTS:,} points. Lower `grid`, or use the default method."
             )
         axes = [np.unique(np.linspace(a, b, per_axis)) for a, b in zip(model.low, model.high, strict=True)]
-        points = model.space.sample(next(model.batches(GRID_SAMPLE)), self._rng)
+        pieces = model.at_points(model.space.sample(next(model.batches(GRID_SAMPLE)), self._rng))
         best: list[tuple[int, Floats]] = []
 
         def scan() -> Stop:
             for x in map(np.array, itertools.product(*axes)):
                 tracker.clock.check()
                 if model.feasible(x):
-                    best[:] = [max([*best, (int(model.holds(x, points).sum()), x)], key=lambda pair: pair[0])]
+                    best[:] = [max([*best, (count_hits(pieces, x), x)], key=lambda pair: pair[0])]
             return Stop(
                 Status.STALLED, "A grid gives no upper bound." if best else "No grid point is feasible."
             )

@@ -212,7 +212,8 @@ def test_empty_and_certain_events(method):
         assert result.status == "optimal"
     check(pm.solve(program(x, [[q >= x], [q <= x]])), 1, 1e-4)
     check(pm.solve(program(x, [[q >= x + 0.1, q <= x]])), 0, 1e-4)
-    check(pm.solve(program(x, [[pm.normal(0, 1) ** 2 >= -1]])), 1, 1e-9)
+    check(pm.solve(program(x, [[pm.normal(0, 1) ** 2 >= 0]])), 1, 0)
+    assert pm.evaluate(program(x, [[q * pm.from_scipy(stats.expon()) >= x - 99]]), [0]).lower < 1
 
 
 def test_infeasible_constraints_and_decisions():

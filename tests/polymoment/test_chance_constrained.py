@@ -54,6 +54,7 @@ def test_level_one_means_every_outcome():
     result = pm.solve(stock(pm.uniform(2, 5), 1))
     assert (result.status, result.probability) == ("optimal", 1)
     assert result.lower <= 5 <= result.upper
+    assert pm.solve(stock(pm.uniform(2, 5), 1, high=5)).x == [5]
     assert pm.solve(stock(pm.discrete([1, 7], [1 - 1e-14, 1e-14]), 1)).upper >= 7
     unbounded = pm.solve(stock(pm.normal(0, 1), 1), max_iterations=1)
     assert (unbounded.x, unbounded.upper) == (None, math.inf)
@@ -155,3 +156,20 @@ def test_certify_judges_both_problems():
     problem = stock(pm.uniform(0, 10), 0.9)
     verdicts = [pm.certify(problem, [x], rtol=0.01).verdict for x in (8, 9.01, 12)]
     assert verdicts == ["infeasible", "optimal", "suboptimal"]
+
+
+def test_certify_accepts_an_optimum_that_sits_on_the_level():
+    quantile = stats.norm(9, 2).ppf(0.9)
+    problem = stock(pm.normal(9, 2), 0.9)
+    report = pm.certify(problem, [quantile - 1e-8], value=quantile)
+    assert (report.verdict, report.claims) == ("optimal", {"value": "confirmed"})
+    assert pm.certify(problem, [quantile - 1e-3]).verdict == "infeasible"
+    x = pm.variables("x", 2)
+    mix = pm.ChanceConstrainedProgram(
+        x=x,
+        objective=x[0],
+        constraints=[x >= 0, sum(x) == 1],
+        events=[[pm.uniform(0, 1) <= x[0] + 0.5 * x[1]]],
+        level=0.8,
+    )
+    assert pm.certify(mix, [0.6, 0.4]).verdict == "optimal"
