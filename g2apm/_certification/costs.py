@@ -83,12 +83,13 @@ def cost_distribution(run: Run, decision: Floats) -> CostDistribution | None:
     position = {symbol: index for index, symbol in enumerate(space.symbols)}
     totals = np.full(len(points), float(form.data.c @ x))
     try:
-        for block in form.blocks:
-            run.clock.check()
-            own = points[:, [position[symbol] for symbol in block.space.symbols]]
-            constant, slope = block.rhs(x)
-            found = BatchSolver(block, run.clock).solve(constant + own @ slope.T, points=own)
-            totals += np.where(found.status == INFEASIBLE, np.inf, found.values)
+        with plain_interrupts():
+            for block in form.blocks:
+                run.clock.check()
+                own = points[:, [position[symbol] for symbol in block.space.symbols]]
+                constant, slope = block.rhs(x)
+                found = BatchSolver(block, run.clock).solve(constant + own @ slope.T, points=own)
+                totals += np.where(found.status == INFEASIBLE, np.inf, found.values)
     except (Stop, KeyboardInterrupt, SolverError, UnboundedRecourse):
         return None
     values = form.sign * (form.data.offset + form.scaling.cost * totals)

@@ -21,6 +21,7 @@ from .run import Descent, Infeasible, OracleSpent, Run
 METHODS = ("auto", "g2apm", "lshaped", "boxes", "saa", "extensive")
 _QUICK_NONZEROS = 30_000  # an extensive form this small is solved before cuts could pay off
 _FEW_SCENARIOS = 10
+_USEFUL_GAP = 1e-2  # relative; sampling usually does ten times better
 
 
 class NoOracle(UnsupportedError):
@@ -77,16 +78,24 @@ def choose_oracles(run: Run) -> None:
 
 
 def step_down(run: Run, stop: OracleSpent, spent: dict[int, list[type[Oracle]]]) -> None:
-    """Give the block its next oracle. Without one, keep the bracket so far if there is any."""
+    """Give the block its next oracle. Without one, keep the bracket so far unless it says too little."""
     if run.options.method != "auto":
         raise stop
     spent.setdefault(stop.index, []).append(type(run.oracles[stop.index]))
     try:
         run.oracles[stop.index] = _oracle(run, run.form.blocks[stop.index], tuple(spent[stop.index]))
     except NoOracle:
-        if run.upper < math.inf or run.options.require == "numerical":
+        tracker = run.tracker
+        useful = run.upper < math.inf and tracker.gap <= _USEFUL_GAP * max(
+            abs(tracker.upper), tracker.magnitude
+        )
+        if useful or not run.resources.may_sample:
             raise stop from None
-        raise NoOracle(stop.reason[0].lower() + stop.reason[1:].rstrip(".")) from None
+        reason = stop.reason[0].lower() + stop.reason[1:].rstrip(".")
+        if run.upper < math.inf:
+            low, high = sorted((run.form.sign * tracker.lower, run.form.sign * tracker.upper))
+            reason = f"deterministic bounds reached only [{low:.10g}, {high:.10g}] within their budget"
+        raise NoOracle(reason) from None
     _describe(run)
 
 

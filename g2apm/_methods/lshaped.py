@@ -110,7 +110,9 @@ class LShaped:
             if relaxed and promised <= 10 * run.allowed_gap(model):
                 return
             before = (run.lower, run.upper, self._tolerance)
-            upper, answers, cuts = self._evaluate(x, model, promised)
+            visit = (x.tobytes(), self._tolerance)
+            visits[visit] += 1
+            upper, answers, cuts = self._evaluate(x, model, promised, again=visits[visit] > 1)
             if upper == math.inf and self._screens and (exact := _evaluations(answers)):
                 upper = max(region.value, float(run.data.c @ x) + sum(answer.lower for answer in exact))
             moved = region.update(x, upper, promised)
@@ -118,8 +120,7 @@ class LShaped:
                 self.master.drop_idle_cuts()
             run.record(x, cell_count(answers))
             # A master that returns to a point again and again is not heeding the cuts there.
-            visits[x.tobytes(), self._tolerance] += 1
-            cuts *= visits[x.tobytes(), self._tolerance] <= _VISITS
+            cuts *= visits[visit] <= _VISITS
             if not (cuts or moved):
                 self._tighten(model, answers)
             idle = 0 if cuts or moved or before != (run.lower, run.upper, self._tolerance) else idle + 1
@@ -234,7 +235,9 @@ class LShaped:
             self.bound = bound
             self.run.offer_lower(bound)
 
-    def _evaluate(self, x: Floats, model: float | None, promised: float) -> tuple[float, list[Answer], int]:
+    def _evaluate(
+        self, x: Floats, model: float | None, promised: float, again: bool = False
+    ) -> tuple[float, list[Answer], int]:
         """The upper bound at x, the answers, and how many of their cuts the master did not already satisfy."""
         run, master = self.run, self.master
         known = [abs(v) for v in (model, run.lower, run.upper) if v is not None and math.isfinite(v)]
@@ -251,12 +254,11 @@ class LShaped:
                 added += any(cut.constant + cut.slope @ x > TOLERANCE for cut in answer)
                 continue
             values = answer.constants + answer.slopes @ x
-            if model is None or model == -math.inf:
-                groups = np.arange(len(values))
-            else:
-                groups = np.flatnonzero(
-                    values > master.group_values(index) + 2 * TOLERANCE + 1e-13 * np.abs(values)
-                )
+            groups = np.arange(len(values))
+            if model is not None and model > -math.inf:
+                missed = values > master.group_values(index) + 2 * TOLERANCE + 1e-13 * np.abs(values)
+                # Where only the groups' sum is held up, the shortfall would move to one that has no cut.
+                groups = groups if again and missed.any() else groups[missed]
             if len(groups):
                 master.add_cuts(index, groups, answer.constants[groups], answer.slopes[groups])
                 added += len(groups)

@@ -198,6 +198,7 @@ def solve_by_sampling(run: Run) -> Stop:
     tracker, options = run.tracker, run.options
     tracker.options = run.asked.with_default_gap(rtol=DEFAULT_RTOL, atol=options.atol or 0.0)
     tracker.lower_guarantee = tracker.upper_guarantee = Guarantee.STATISTICAL
+    run.start = run.start if run.best is None else run.best
     limited = options.time_limit is not None or options.max_iterations is not None
     largest = MAX_SAMPLE_ENTRIES / (BATCH_FACTOR * max(run.data.space.unit_dimension, 1))
     if not limited:

@@ -68,8 +68,9 @@ def open_run(problem: TwoStageLP, keywords: Mapping[str, Any]) -> Iterator[Run]:
     options = LinearOptions.from_keywords(keywords)
     options.check_method(METHODS)
     clock = Clock(options.time_limit, options.verbose)
+    may_sample = options.method == "auto" and options.require in (None, "statistical")
     with open_workers(options.workers) as pool:
-        yield Run(standard_form(problem, options.split_blocks), options, Resources(clock, pool))
+        yield Run(standard_form(problem, options.split_blocks), options, Resources(clock, pool, may_sample))
 
 
 def check_problem(problem: object) -> None:

@@ -14,10 +14,9 @@ import numpy as np
 
 from .._model.block import Block
 from ..core.laws import Discrete, Finite, Normal
-from ..core.result import Status
-from ..core.tracker import Stop
 from ..core.types import Floats, Ints
 from .axes import Bins, Scalar, Terms, joint_rows
+from .budget import Budget
 from .cover import Cover, Pieces, cell_moments, generic_forms
 from .oracle import Evaluation, FeasibilityCut, Oracle, Resources
 
@@ -28,10 +27,9 @@ MAX_AXES = 12
 MAX_FORMS = 8  # the dimension in which the fan is completed
 MAX_TABLE_ROWS = 1_000_000  # of all dependent tables together
 BINS = 8192  # on a continuous axis
-# A unit of work is a piece at a corner, or about ten nanoseconds. A time limit replaces these budgets.
+# A unit of work is a piece at a corner.
 PASS_BUDGET = 300_000_000
 TOTAL_BUDGET = 2_000_000_000
-_WORK_PER_SECOND_OF_LIMIT = 5_000_000  # a pass may take about a twentieth of a time limit
 _FIRST_RATION = 1 / 64  # of a pass's budget
 _WORK_BETWEEN_CHECKS = 5_000_000
 
@@ -47,19 +45,15 @@ class BoxOracle(Oracle):
 
     def __init__(self, block: Block, resources: Resources) -> None:
         super().__init__(block, resources)
-        self._cover = Cover(block, resources.clock)
+        self._budget = Budget(resources, TOTAL_BUDGET, "boxes")
+        self._cover = Cover(block, resources.clock, self._budget)
         self._grids: dict[int, Grid] = {}
         self._last: _Pass | None = None
-        self._spent = 0
         self._last_x: Floats | None = None
         self._ration, self._allowance = _FIRST_RATION, 0.0
-        limit = resources.clock.limit
-        self._total_budget = TOTAL_BUDGET if limit == math.inf else math.inf
-        self._pass_budget = max(PASS_BUDGET, 0 if limit == math.inf else limit * _WORK_PER_SECOND_OF_LIMIT)
 
     def share_budget(self, parts: int) -> None:
-        self._total_budget /= parts
-        self._pass_budget /= parts
+        self._budget.share(parts)
 
     @classmethod
     def obstacle(cls, block: Block) -> str | None:
@@ -88,17 +82,11 @@ class BoxOracle(Oracle):
         return None
 
     def evaluate(self, x: Floats, tolerance: float) -> Evaluation | list[FeasibilityCut]:
-        if self._spent > self._total_budget:
-            raise Stop(
-                Status.SIZE_LIMIT,
-                "The default budget of boxes is spent. Give a time_limit, or use method 'saa'.",
-            )
+        self._budget.begin_evaluation()
         pieces = self._cover.pieces(x)
         if isinstance(pieces, list):
             return pieces
-        # Completing the fan tests pairs of pieces at the corners of their cells.
-        self._spent += 5 * len(pieces.duals) ** 2 * 2 ** min(self.block.space.dimension, MAX_FORMS)
-        self._allowance = self._pass_budget * self._ration_at(x)
+        self._allowance = self._budget.for_a_pass(PASS_BUDGET) * self._ration_at(x)
         best, last = None, self._last
         while True:
             threshold = self._threshold(last, tolerance, pieces)
@@ -172,7 +160,7 @@ class BoxOracle(Oracle):
             )
             if work > 2 * self._allowance:  # the forecast was wrong: finish with ever larger boxes
                 current *= 2
-        self._spent += work
+        self._budget.charge(work)
         masses = search.moments[:, 0]
         moments = cell_moments(terms, masses, search.moments[:, 1 : 1 + count] + np.outer(masses, centre))
         moments[:, positions] = search.moments[:, 1 + slopes.shape[1] :]

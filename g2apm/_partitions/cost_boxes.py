@@ -19,7 +19,7 @@ from .._model.block import Block
 from .._solvers.recourse import RecourseLP
 from ..core.types import Floats, Ints
 from .axes import Terms
-from .mixture import Chooser, MixtureOracle, Part, part_count, share_budget
+from .mixture import Chooser, MixtureOracle, Part, part_count
 from .oracle import Evaluation, FeasibilityCut, Oracle, Resources
 from .secondary import cost_space, entanglement, has_light_tails
 
@@ -89,7 +89,7 @@ class CostBoxOracle(MixtureOracle):
     def _oracle(self, point: _Point) -> Oracle:
         if point not in self._oracles:
             self._oracles[point] = self._choose(self.block.conditioned(self._positions, self._values(point)))
-            share_budget(self._oracles[point], 16)
+            self._oracles[point].share_budget(16)
         return self._oracles[point]
 
     def _collect(self) -> None:

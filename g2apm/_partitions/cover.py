@@ -18,6 +18,7 @@ from ..core.space import RandomSpace
 from ..core.tracker import Clock
 from ..core.types import Floats
 from .axes import Terms
+from .budget import Budget
 from .fan import Adapted, Fan
 from .oracle import Evaluation, FeasibilityCut
 
@@ -66,10 +67,10 @@ class Cover:
     or proves it infeasible. Parts of the box that no realisation reaches may be infeasible: they are cut off.
     """
 
-    def __init__(self, block: Block, clock: Clock) -> None:
+    def __init__(self, block: Block, clock: Clock, budget: Budget | None = None) -> None:
         self._block, self._clock = block, clock
         self.terms = Terms.of(block.space)
-        self._fan = Fan(block, clock)
+        self._fan = Fan(block, clock, budget)
         self._slopes: dict[bytes, Optimum | Ray] = {}
 
     def pieces(self, x: Floats) -> Pieces | list[FeasibilityCut]:

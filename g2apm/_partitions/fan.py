@@ -18,8 +18,10 @@ from ..core.result import Status
 from ..core.tracker import Clock, Stop
 from ..core.types import Floats, Ints
 from .bases import Bases, StackedBases
+from .budget import Budget
 
 if TYPE_CHECKING:
+    from ..geometry.cells import Cells
     from ..geometry.domains import Domain, Partition
 
 MAX_DUALS = 4_000
@@ -50,8 +52,8 @@ def size_limit(cause: object) -> Stop:
 class Fan:
     """The duals, rays and bases found so far for a block with fixed q and W. They hold at every x."""
 
-    def __init__(self, block: Block, clock: Clock) -> None:
-        self._block, self._clock = block, clock
+    def __init__(self, block: Block, clock: Clock, budget: Budget | None = None) -> None:
+        self._block, self._clock, self._budget = block, clock, budget
         self._bases = Bases(block)
         self._duals = np.array(list(self._bases.add_listed())).reshape(-1, block.shape[0] + 1)
         self._rays = self._duals[:0]
@@ -72,6 +74,8 @@ class Fan:
                     self._solve(table @ domain.whole.integrals[0])
                 elif (adapted := self._attempt(table, domain)) is not None:
                     self._in_use = adapted.duals
+                    if self._budget is not None:
+                        self._budget.prove_affordable()
                     return adapted
         except SizeError as cause:
             raise size_limit(cause) from cause
@@ -86,6 +90,13 @@ class Fan:
                 return Violation(found, points[0, 1:])
             points = points[1:][_basis_costs(basis, table, points[1:], magnitudes) == np.inf]
         return self._duals
+
+    def _charge(self, cells: Cells) -> None:
+        """A vertex is paid for in each face through it, against each piece, and in the search for edges."""
+        self._clock.check()
+        if self._budget is not None:
+            counts, faces = np.diff(cells.vertex_start), 2 ** cells.vertices.shape[1]
+            self._budget.charge(float(counts @ (faces + 2 * len(self._duals) + counts / 3)))
 
     def _violations(self, table: Floats, domain: Domain) -> list[Violation]:
         if not len(self._rays):
@@ -103,7 +114,7 @@ class Fan:
 
         duals, pieces = self._duals, self._duals @ table
         distinct = distinct_pieces(pieces, _ROUNDING)
-        partition = domain.partition(pieces[distinct], pause=self._clock.check)
+        partition = domain.partition(pieces[distinct], pause=self._charge)
         chosen = distinct[partition.piece]
         known, duals, pieces = len(duals), duals[chosen], pieces[chosen]
         cells = partition.cells

@@ -14,7 +14,6 @@ from ..core.laws import Finite
 from ..core.space import Factor
 from ..core.types import Floats, Ints
 from .axes import joint_rows
-from .boxes import BoxOracle
 from .oracle import Cells, Evaluation, FeasibilityCut, Oracle, Resources
 
 MAX_PARTS = 2_000  # each has an oracle, and so an LP, of its own
@@ -59,9 +58,8 @@ class MixtureOracle(Oracle):
         self.description = f"{what}{inner}"
 
     def share_budget(self, parts: int) -> None:
-        """Leave each part that has a budget only its share, so that a default call still returns."""
         for part in self._parts:
-            share_budget(part.oracle, parts)
+            part.oracle.share_budget(parts)
 
     def _widened(self, points: Floats, values: Floats) -> Floats:
         """Points of a part's space as points of the block's."""
@@ -119,11 +117,6 @@ class MixtureOracle(Oracle):
     def refine(self, x: Floats) -> None:
         for part in self._parts:
             part.oracle.refine(x)
-
-
-def share_budget(oracle: Oracle, parts: int) -> None:
-    if isinstance(oracle, MixtureOracle | BoxOracle):
-        oracle.share_budget(parts)
 
 
 def part_count(oracle: Oracle) -> int:

@@ -22,6 +22,7 @@ class Resources:
 
     clock: Clock = field(default_factory=Clock)
     pool: Any = None  # from core.workers.open_workers; None works in this process
+    may_sample: bool = False  # the user accepts confidence limits where deterministic bounds cost too much
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +102,9 @@ class Oracle(ABC):
 
         An exact oracle ignores the tolerance. An infinite one asks for any cheap valid cut.
         """
+
+    def share_budget(self, parts: int) -> None:  # noqa: B027
+        """Keep only one part's share of any budget, so that a default call on a mixture still returns."""
 
     def cells(self) -> Cells:
         """The partition so far. Before any `refine`, it is the coarsest that gives a lower bound."""

@@ -10,12 +10,14 @@ import numpy as np
 from .._model.block import Block
 from ..core.errors import SizeError
 from ..core.types import Floats
+from .budget import Budget
 from .fan import Adapted, Fan, size_limit
 from .oracle import Cells, Evaluation, FeasibilityCut, Oracle, Resources
 
 if TYPE_CHECKING:
     from ..geometry.domains import Domain, Partition
 
+TOTAL_BUDGET = 6_000_000_000
 NEGLIGIBLE = 1e-14  # a less probable cell has no reliable mean, and joins the most probable one
 
 
@@ -34,9 +36,13 @@ class PolyhedralOracle(Oracle):
 
     def __init__(self, block: Block, resources: Resources) -> None:
         super().__init__(block, resources)
-        self._fan = Fan(block, resources.clock)
+        self._budget = Budget(resources, TOTAL_BUDGET, "exact cells")
+        self._fan = Fan(block, resources.clock, self._budget)
         self._last_duals: Floats | None = None
         self._refinement: Partition | None = None
+
+    def share_budget(self, parts: int) -> None:
+        self._budget.share(parts)
 
     @property
     @abstractmethod
@@ -55,6 +61,7 @@ class PolyhedralOracle(Oracle):
 
     def evaluate(self, x: Floats, tolerance: float) -> Evaluation | list[FeasibilityCut]:
         self._last_duals = None
+        self._budget.begin_evaluation()
         found = self.adapt(x)
         if isinstance(found, list):
             return found
@@ -88,7 +95,9 @@ class PolyhedralOracle(Oracle):
         pieces = self._last_duals @ right_side_matrix(self.block, x) @ domain.embedding
         try:
             distinct = pieces[distinct_pieces(pieces, 0.0)]
-            self._refinement = domain.partition(distinct, self._refinement, self.resources.clock.check)
+            self._refinement = domain.partition(
+                distinct, self._refinement, lambda _: self.resources.clock.check()
+            )
         except SizeError as cause:
             raise size_limit(cause) from cause
 

@@ -24,7 +24,7 @@ signed = cast("Callable[[Any], int]", np.int64)
 
 def _with_options(function: _Function, **options: Any) -> _Function:
     compiled = kernel(function)
-    getattr(compiled, "targetoptions", {}).update(_nrt=False, no_cfunc_wrapper=True, **options)
+    getattr(compiled, "targetoptions", {}).update(_nrt=False, **options)
     return compiled
 
 

@@ -75,11 +75,11 @@ class Domain:
         return np.asarray(integrals @ self.embedding[1:].T / integrals[:, :1])
 
     def partition(
-        self, pieces: Floats, within: Partition | None = None, pause: Callable[[], None] | None = None
+        self, pieces: Floats, within: Partition | None = None, pause: Callable[[Cells], None] | None = None
     ) -> Partition:
         """Cut the support, or refine a partition, by the maximum of distinct affine pieces of (1, z).
 
-        `pause` is called a few times a second, and may raise to stop the work.
+        `pause` gets the new cells a few times a second, and may raise to stop the work.
         """
         within = within or self.whole
         for snap in _SNAPS if pieces.shape[1] - 1 > _QUICK_WHEN_PRECISE else _SNAPS[:1]:
@@ -92,7 +92,7 @@ class Domain:
             raise SolverError("The probabilities of a partition's cells do not add up to one.")
         return found
 
-    def _collect(self, regions: Iterator[Regions], pause: Callable[[], None] | None) -> Partition:
+    def _collect(self, regions: Iterator[Regions], pause: Callable[[Cells], None] | None) -> Partition:
         batches: list[tuple[Cells, Floats, Ints, Ints]] = []
         size = 0
         for cells, parent, piece in regions:
@@ -102,7 +102,7 @@ class Domain:
             if cells.size or not batches:
                 batches.append((cells, self.integrate(cells), parent, piece))
             if pause is not None:
-                pause()
+                pause(cells)
         cells, integrals, parent, piece = batches[0]
         if len(batches) > 1:
             families, *columns = zip(*batches, strict=True)

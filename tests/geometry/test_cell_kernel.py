@@ -110,7 +110,7 @@ def test_batches_give_the_same_partition_and_can_be_stopped(monkeypatch):
     whole = box(4).partition(pieces)
     monkeypatch.setattr(cells, "_BATCH_VERTICES", 1)
     pauses = []
-    batched = box(4).partition(pieces, pause=lambda: pauses.append(1))
+    batched = box(4).partition(pieces, pause=pauses.append)
     assert len(pauses) == 9
     for ours, theirs in zip(
         (*batched.cells, batched.integrals), (*whole.cells, whole.integrals), strict=True

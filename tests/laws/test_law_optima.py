@@ -8,7 +8,8 @@ from scipy import integrate, stats
 
 import g2apm
 from g2apm import TwoStageLP, discrete, examples, from_scipy, normal, uniform
-from g2apm._partitions import boxes
+from g2apm._methods import driver
+from g2apm._partitions import boxes, polyhedral
 
 
 def assert_holds(result, value, words="", slack=1e-9):
@@ -237,6 +238,25 @@ def test_a_spent_budget_of_boxes_ends_with_valid_bounds(monkeypatch):
     result = g2apm.solve(lattice_capacity(4), method="boxes")
     assert result.status == "size_limit"
     assert 220 < result.lower <= 221.2049222 <= result.upper < 222
+
+
+def test_a_bracket_that_says_too_little_gives_way_to_sampling(monkeypatch):
+    monkeypatch.setattr(boxes, "PASS_BUDGET", 2_000)
+    monkeypatch.setattr(boxes, "TOTAL_BUDGET", 400_000)
+    monkeypatch.setattr(driver, "_USEFUL_GAP", 1e-6)
+    sampled = g2apm.solve(lattice_capacity(4), seed=0)
+    assert sampled.guarantee == "statistical" and "deterministic bounds reached only" in sampled.message
+    kept = g2apm.solve(lattice_capacity(4), require="numerical")
+    assert kept.status == "size_limit" and kept.lower <= 221.2049222 <= kept.upper
+
+
+def test_exact_cells_that_cost_too_much_give_way_unless_they_are_required(monkeypatch):
+    problem = g2apm.examples.capacity(4)
+    monkeypatch.setattr(polyhedral, "TOTAL_BUDGET", 100_000)
+    assert g2apm.solve(problem, rtol=1e-3).method == "boxes"
+    kept = g2apm.solve(problem, method="lshaped")
+    assert kept.status == "size_limit" and kept.lower <= 222.6596372 <= kept.upper < math.inf
+    assert g2apm.solve(problem, method="lshaped", time_limit=600).status == "optimal"
 
 
 def test_algorithm_1_over_a_mixed_law():
