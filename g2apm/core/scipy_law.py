@@ -168,6 +168,9 @@ class ContinuousLaw(_ScipyLaw):
         points = self._source(inverse, _LEVELS)
         if self._source.is_a("rv_histogram"):  # its kinks are known, which spares the search for them
             points = np.append(points, _bin_edges(self._source))
+        if self._source.is_a("Mixture"):  # a rare and distant mode would pass for noise in the tail
+            for part in map(_Source, self._source.distribution.components):
+                points = np.concatenate((points, part("ppf", _LEVELS), part("isf", _LEVELS)))
         knots = side * (points - self._median)
         knots = np.unique(np.append(knots[(knots > 0) & (knots < reach)], 0.0))
         if len(knots) == 1:
@@ -302,6 +305,8 @@ def _location(distribution: Any) -> float:
 
 
 def _discrete_law(source: _Source, low: float, high: float) -> Law:
+    if math.isfinite(low) and source("logsf" if not source.is_new else "logccdf", [low])[0] == -math.inf:
+        return Discrete(np.array([low]), np.ones(1))  # such as poisson(0), whose support SciPy overstates
     if hasattr(source.family, "xk"):
         atoms = np.asarray(source.family.xk, dtype=float) + _location(source.distribution)
         weights = np.asarray(source.family.pk, dtype=float)

@@ -134,3 +134,17 @@ def test_a_moment_that_does_not_exist_is_refused():
 def test_refusals_name_the_cause(distribution, words):
     with pytest.raises(g2apm.Error, match=words):
         g2apm.from_scipy(distribution)
+
+
+def test_a_rare_and_distant_mode_counts_in_the_mean():
+    modes = [stats.Normal(mu=10, sigma=1), stats.Normal(mu=1e9, sigma=1e3)]
+    demand = g2apm.from_scipy(stats.Mixture(modes, weights=[1 - 1e-10, 1e-10]))
+    shortage = g2apm.TwoStageLP(c=[0], q=[1], W=[[1]], T=[[1]], h=[demand], second_sense=">=")
+    found = g2apm.evaluate(shortage, [100])
+    assert found.lower - 1e-9 <= 1e-10 * (1e9 - 100) <= found.upper + 1e-9 and found.gap < 1e-3
+
+
+def test_a_poisson_law_of_mean_zero_is_certain():
+    demand = g2apm.from_scipy(stats.poisson(0)) + 2
+    served = g2apm.solve(g2apm.TwoStageLP(c=[1], q=[0], W=[[1]], T=[[-1]], h=[-demand], second_sense="<="))
+    assert served.status == "optimal" and served.objective == pytest.approx(2)
