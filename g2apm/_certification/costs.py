@@ -14,7 +14,7 @@ from .._solvers.batch import INFEASIBLE, BatchSolver
 from .._solvers.recourse import UnboundedRecourse
 from ..core.checks import finite_number
 from ..core.display import Displayed, plain
-from ..core.errors import InputError, SolverError
+from ..core.errors import InputError, SolverError, plain_interrupts
 from ..core.extras import require
 from ..core.tracker import Stop
 from ..core.types import Floats

@@ -34,7 +34,7 @@ class Guess:
 
 
 def coarse_guess(run: Run, scenarios: int, work: int, solve: Callable[[Run], Stop]) -> Guess | None:
-    """Solve a sample loosely, without integrality. Its feasibility cuts pass to the run, since its scenarios can occur."""
+    """Solve a sample loosely, without integrality. Its scenarios can occur, so the run keeps its cuts."""
     size = min(scenarios // _SHRINK, _SIZES[1])
     if size < _SIZES[0] or work < _LEAST_WORK * (1 + len(run.oracles) // 10):
         return None

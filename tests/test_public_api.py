@@ -1,0 +1,124 @@
+"""The public names and signatures are a promise to users. `python -m tests.test_public_api` rewrites the list."""
+
+import argparse
+import dataclasses
+import enum
+import importlib
+import inspect
+import re
+from pathlib import Path
+from unittest import mock
+
+import g2apm._cli
+import polymoment._cli
+
+LIST = Path(__file__).with_name("public_api.txt")
+MODULES = ["g2apm.core", "g2apm", "g2apm.examples", "g2apm.plots"]
+MODULES += ["polymoment", "polymoment.examples", "polymoment.plots"]
+# Users receive these and read their fields, but never import them.
+RETURNED = {
+    "g2apm._methods.results": ["LinearResult", "Conflict", "Cut"],
+    "g2apm._methods.recourse": ["Recourse"],
+    "g2apm._certification.study": ["Study"],
+    "g2apm._certification.costs": ["CostDistribution"],
+    "g2apm._partitions.views": ["NormalFan", "Cone", "AdaptedPartition", "Cell"],
+    "polymoment._inspection": ["RelaxedProblem"],
+    "polymoment._polynomial.hierarchy": ["PolynomialResult"],
+    "polymoment._recourse.result": ["TwoStageResult", "Loop"],
+    "polymoment._robust.adversary": ["RobustResult", "WorstCase"],
+    "polymoment._parametric.result": ["ParametricResult", "BoundFunction", "DecisionRule"],
+    "polymoment._chance.result": ["ChanceResult"],
+}
+# What the two packages use of each other's expressions; docs/api.md says that it is not public.
+INTERNAL = {"Expression": {"as_symbol", "of", "symbols", "terms", "total"}}
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name not in ("self", "cls")]
+    public = [p for p in bare if not p.name.startswith("_")]
+    return str(found.replace(parameters=public, return_annotation=found.empty))
+
+
+def members(label, kind, inherited=()):
+    names = {
+        name for base in kind.__mro__ if ours(base) for name in (*vars(base), *inspect.get_annotations(base))
+    }
+    if ours(kind) and not dataclasses.is_dataclass(kind) and inspect.isfunction(kind.__init__):
+        names |= set(re.findall(r"self\.(\w+)(?=[^=(\n]* = )", inspect.getsource(kind.__init__)))
+    for name in sorted(names - set(inherited) - INTERNAL.get(kind.__name__, set())):
+        if not name.startswith("_"):
+            member = getattr(kind, name, None)
+            yield f"{label}.{name}{signature(member) if callable(member) else ''}"
+
+
+def ours(kind):
+    return kind.__module__.startswith(("g2apm", "polymoment"))
+
+
+def own_options(label, kind):
+    for verb in ("solve", "evaluate"):
+        if method := getattr(kind, f"_{verb}", None):
+            parameters = inspect.signature(method).parameters.values()
+            own = [f"{p.name}={p.default!r}" for p in parameters if p.default is not p.empty]
+            yield f"{label}: {verb} also takes ({', '.join(own)})"
+
+
+def describe(label, thing):
+    if inspect.isfunction(thing):
+        yield label + signature(thing)
+    elif not inspect.isclass(thing):
+        yield label
+    elif issubclass(thing, enum.Enum):
+        yield f"{label} = {' | '.join(member.value for member in thing)}"
+    elif issubclass(thing, Exception):
+        yield f"{label} < {', '.join(base.__name__ for base in thing.__bases__)}"
+    else:
+        built_by_users = thing.__name__.endswith(("LP", "Program", "MomentSet", "CVaR", "Network"))
+        yield label + (signature(thing) if built_by_users else "")
+        yield from members(label, thing)
+        yield from own_options(label, thing)
+
+
+def commands(main):
+    with mock.patch(f"{main.__module__}.run_command", lambda parser, argv: parser):
+        parser = main([])
+    (group,) = (action for action in parser._actions if isinstance(action, argparse._SubParsersAction))
+    for name, command in group.choices.items():
+        words = [
+            action.option_strings[-1] if action.option_strings else action.dest.upper()
+            for action in command._actions
+        ]
+        yield f"$ {parser.prog} {name} {' '.join(sorted(words))}"
+
+
+def public_interface():
+    seen = {}
+    for module in map(importlib.import_module, MODULES):
+        for name in sorted(module.__all__):
+            thing, label = getattr(module, name), f"{module.__name__}.{name}"
+            first = seen.setdefault(id(thing), label)
+            yield from describe(label, thing) if first == label else [f"{label} is {first}"]
+    shared = [*dir(g2apm.Result), *(field.name for field in dataclasses.fields(g2apm.Result))]
+    for home, names in RETURNED.items():
+        for name in names:
+            kind = getattr(importlib.import_module(home), name)
+            yield from members(f"returned {name}", kind, shared if issubclass(kind, g2apm.Result) else ())
+    yield from commands(g2apm._cli.main)
+    yield from commands(polymoment._cli.main)
+
+
+def test_the_interface_is_the_listed_one():
+    listed, found = set(LIST.read_text(encoding="utf-8").splitlines()), set(public_interface())
+    assert sorted(listed - found) == [], "released names and signatures must keep working"
+    assert sorted(found - listed) == [], "make these private, or add them to the list for good"
+
+
+def test_the_manual_names_everything_that_is_exported():
+    words = set(re.findall(r"\w+", (LIST.parents[1] / "docs" / "api.md").read_text(encoding="utf-8")))
+    exported = {name for module in MODULES for name in importlib.import_module(module).__all__}
+    assert sorted(exported - words) == []
+
+
+if __name__ == "__main__":
+    LIST.write_text("\n".join(public_interface()) + "\n", encoding="utf-8")
