@@ -11,7 +11,7 @@ import numpy as np
 from g2apm.core.checks import read_only, whole_number
 from g2apm.core.errors import InputError, SizeError
 from g2apm.core.result import Result, Status
-from g2apm.core.tracker import BoundTracker, Stop
+from g2apm.core.tracker import Clock, Stop
 from g2apm.core.types import Floats
 from polymoment._relaxation import count_monomials
 from polymoment._robust.ambiguity import Ambiguity
@@ -71,8 +71,10 @@ class RobustResult(Result):
 class Adversary:
     """Chooses laws against decisions. `losses` are the objective's, if it has one, and then `limits`."""
 
-    def __init__(self, problem: RobustProgram, order: Any, solver: str, tracker: BoundTracker) -> None:
-        clock = self.clock = tracker.clock
+    def __init__(
+        self, problem: RobustProgram, order: Any, solver: str, clock: Clock, seed: int | None
+    ) -> None:
+        self.clock = clock
         self._maximize = problem.maximize
         risks = [risk for risk in (problem._cost, *problem._limits) if len(risk.pieces)]
         degrees = [risk.pieces.exponents[:, len(problem.x) :].sum(axis=1).max(initial=0) for risk in risks]
@@ -83,7 +85,7 @@ class Adversary:
         self.cost = self.losses[0] if len(problem._cost.pieces) else None
         self.limits = self.losses[self.cost is not None :]
         self.laws: dict[Loss, list[AtomicLaw]] = {loss: [] for loss in self.losses}
-        self._rng = np.random.default_rng(tracker.options.seed or 0)
+        self._rng = np.random.default_rng(seed or 0)
         least = self.ambiguity.least_order
         self.order = least if order is None else whole_number(order, "order", 1)
         self._top_order = least + MAX_RAISES if order is None else self.order
@@ -115,6 +117,16 @@ class Adversary:
             return Stop(Status.ITERATION_LIMIT, reason + "the last to be tried. Ask for a higher order.")
         return Stop(Status.SIZE_LIMIT, reason + f"and the next needs over {MAX_RAISED_MOMENTS:,} moments.")
 
+    def endless(self, x: Floats) -> Stop | None:
+        """The reason to stop if some worst case has no finite bound at this decision."""
+        for loss in self.losses:
+            if loss.worst(x, self.order, self.clock)[0] == math.inf:
+                return Stop(
+                    Status.STALLED,
+                    f"The worst case of {loss.name} may be infinite. Bound the support, or a moment of higher degree.",
+                )
+        return None
+
     def represent(self, loss: Loss, moments: PseudoLaw | None, units: Floats) -> bool:
         """Keep the checked law nearest these moments, and say whether it represents them."""
         if moments is None:
@@ -123,6 +135,10 @@ class Adversary:
         if law is not None:
             self.laws[loss].append(law)
         return exact
+
+    def is_exact(self, loss: Loss, x: Floats) -> bool:
+        """Whether a law attains the relaxation's worst case at x, so that a higher order would gain nothing."""
+        return self.represent(loss, loss.worst(x, self.order, self.clock)[1], np.abs(x))
 
     def attained(self, loss: Loss, x: Floats) -> float:
         """The largest risk at x among the laws found: a lower bound on the worst."""

@@ -47,7 +47,7 @@ class Ambiguity:
     """A `MomentSet` in v, where xi = center + unit * v. Each of its rows has coefficients of size 1."""
 
     def __init__(self, given: MomentSet, loss_degree: int, solver: str, clock: Clock) -> None:
-        self.solver = solver
+        self.solver, self.probability = solver, given._probability
         self.variables = len(given.xi)
         everywhere = np.full(self.variables, np.inf)
         box = enclosed(Region(given._inequalities, given._equalities, -everywhere, everywhere), clock)
@@ -59,7 +59,8 @@ class Ambiguity:
         self._radius = np.where(reach <= _FAR, reach, np.inf)
         self.inequalities = self._scaled(given._inequalities)
         self.equalities = self._scaled(given._equalities)
-        self.conditions = [self._scaled_condition(c, given._probability) for c in given._conditions]
+        self.conditions = [self._scaled_condition(c) for c in given._conditions]
+        self.repeats = _repeats([c for c in self.conditions if c.kind == "zero"], self.variables)
         rows = [self.inequalities, self.equalities, *(condition.integrands for condition in self.conditions)]
         self.degree = max(loss_degree, *(int(members.degrees.max(initial=0)) for members in rows))
         self.least_order = max(1, math.ceil(self.degree / 2))
@@ -108,9 +109,9 @@ class Ambiguity:
         moved = members.rescaled(self.center, self.unit)
         return moved.scaled(1 / np.where(moved.norms > 0, moved.norms, 1.0))
 
-    def _scaled_condition(self, condition: Condition, probability: bool) -> Condition:
+    def _scaled_condition(self, condition: Condition) -> Condition:
         moved, constants = condition.integrands.rescaled(self.center, self.unit), condition.constants
-        if probability and moved.degrees.any():  # the shift of the origin then cancels against the constant
+        if self.probability and moved.degrees.any():  # the origin's shift then cancels against the constant
             shift = moved(np.zeros(self.variables))
             varying = moved.exponents.any(axis=1)
             moved = PolynomialSet(moved.owners, moved.exponents, moved.coefficients * varying, len(moved))
@@ -125,6 +126,12 @@ class Ambiguity:
         return self._scaled(
             PolynomialSet.of([(z - low) * (high - z) for z, low, high in sides], self.variables)
         )
+
+
+def _repeats(equalities: Sequence[Condition], variables: int) -> int:
+    """How many equalities follow from the others, as half of those on a symmetric matrix do."""
+    rows = [row for condition in equalities for row in condition.integrands if len(row.coefficients)]
+    return len(rows) - int(np.linalg.matrix_rank(PolynomialSet.of(rows, variables).dense[1])) if rows else 0
 
 
 def _frame(box: Region, conditions: Sequence[Condition]) -> tuple[Floats, Floats]:

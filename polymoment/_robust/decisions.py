@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,11 +18,13 @@ from polymoment._relaxation import (
     Polynomial,
     PolynomialSet,
     Region,
+    RegionSearch,
     Relaxation,
     Scheme,
     extract_atoms,
     monomials,
 )
+from polymoment._relaxation.intervals import propagate
 from polymoment._robust.adversary import Adversary
 from polymoment._robust.ambiguity import solve_closely
 from polymoment._robust.losses import Loss, PseudoLaw
@@ -29,6 +32,7 @@ from polymoment._sdp import SdpStatus
 
 # A constraint whose multiplier is below this share of the objective takes no part in the optimum.
 _NO_MULTIPLIER = 1e-7
+_LEAST_MARGIN, _LARGEST_MARGIN = 2e-11, 1e-4
 
 
 @dataclass(frozen=True)
@@ -169,3 +173,71 @@ def step_inside(x: Floats, region: Region, margin: float, adversary: Adversary) 
         relaxation.nonnegative(-(counterpart.bound + outside * (1 / size) + margin))
     solution = solve_closely(relaxation, adversary.clock)
     return None if solution.status in (SdpStatus.INFEASIBLE, SdpStatus.UNBOUNDED) else solution[moved]
+
+
+def verified_near(
+    point: Floats, objective: Polynomial, region: Region, adversary: Adversary
+) -> tuple[Floats, float, dict[Loss, float]] | None:
+    """A decision near this point that is shown feasible, with bounds on the objective and on each robust constraint."""
+    search = RegionSearch(objective, region)
+    near, margin = search.nearby(point), 0.0
+    while True:
+        excess = math.inf
+        if near is not None:
+            point = near.point
+            bounds = {
+                loss: loss.worst(point, adversary.order, adversary.clock)[0] for loss in adversary.limits
+            }
+            if all(bound <= 0 for bound in bounds.values()):
+                return point, near.value, bounds
+            excess = max(bound / (loss.size(point) or 1.0) for loss, bound in bounds.items())
+        # A margin costs objective, so it grows only by about what the last one fell short.
+        margin = 2 * margin + min(2 * excess, 8 * margin) or _LEAST_MARGIN
+        if margin > _LARGEST_MARGIN or (moved := step_inside(point, region, margin, adversary)) is None:
+            return None
+        # Short decimals, which `nearby` prefers, would undo the margin.
+        point, near = moved, search.check(moved) or search.nearby(moved)
+
+
+def enclosed_linear(region: Region, clock: Clock) -> Region:
+    """A polyhedron in a finite box, as far as linear programs prove one."""
+    region = boxed(region)
+    for variable, sign in itertools.product(np.flatnonzero(~region.bounded).tolist(), (1.0, -1.0)):
+        lower, upper = region.lower.copy(), region.upper.copy()
+        ends = lower if sign > 0 else upper
+        if math.isinf(ends[variable]):
+            least = relax(Polynomial.variable(variable, region.variables) * sign, region, 0, clock).bound
+            if math.isinf(least):
+                break
+            ends[variable] = sign * least
+            region = region.within(lower, upper)
+    return region
+
+
+def boxed(region: Region) -> Region:
+    return region.within(*propagate(region.inequalities, region.equalities, region.lower, region.upper))
+
+
+def epigraph(
+    region: Region, objective: Polynomial, cuts: list[Polynomial], unit: float
+) -> tuple[Region, Polynomial]:
+    """One more variable, which is at least each cut and is added to the objective."""
+    count = region.variables
+
+    def lifted(members: Iterable[Polynomial]) -> list[Polynomial]:
+        return [member.embedded(range(count), count + 1) for member in members]
+
+    level = Polynomial.variable(count, count + 1)
+    above = [*lifted(region.inequalities), *(level - cut for cut in lifted(cuts))]
+    if region.bounded.all():
+        highest = max(cut.rescaled(region.center, region.radius).unit_range()[1] for cut in cuts)
+        above.append(highest + 1e-3 * unit - level)
+    wider = Region(
+        PolynomialSet.of(above, count + 1),
+        PolynomialSet.of(lifted(region.equalities), count + 1),
+        np.append(region.lower, -np.inf),
+        np.append(region.upper, np.inf),
+        np.append(region.center, 0.0),
+        np.append(np.where(region.radius > 0, region.radius, 1.0), unit),
+    )
+    return wider, lifted([objective])[0] + level

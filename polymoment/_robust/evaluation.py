@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from g2apm.core.options import Options
 from g2apm.core.result import Status
-from g2apm.core.tracker import BoundTracker, Stop
+from g2apm.core.tracker import BoundTracker, Clock, Stop
 from g2apm.core.types import Floats
 from polymoment._problem import names_of
-from polymoment._relaxation import Region, RegionSearch
+from polymoment._relaxation import RegionSearch
 from polymoment._robust.adversary import METHODS, Adversary, RobustResult
+from polymoment._robust.decisions import verified_near
 from polymoment._robust.losses import Loss
 from polymoment._robust.program import RobustProgram
 
 DEFAULT_RTOL = 1e-6
 DEFAULT_ATOL = 1e-6
+
+_REACHES_TO_A_UNIT = 1e6
 
 
 def new_tracker(problem: RobustProgram, options: Options) -> BoundTracker:
@@ -36,6 +40,21 @@ def evaluate(problem: RobustProgram, x: Floats, options: Options, order: Any, so
     return evaluation.tracker.result(RobustResult, stop, METHODS[1], why, **fields)
 
 
+def nudged(problem: RobustProgram, x: Floats, reach: Floats, clock: Clock) -> Floats:
+    """A decision within reach of x that is shown feasible, or else x. An optimal one has no margin of its own."""
+    region = replace(problem._region, origin=x, unit=reach * _REACHES_TO_A_UNIT)
+    try:
+        adversary = Adversary(problem, None, "auto", clock, 0)
+        while True:
+            found = verified_near(x, problem._cost.outside, region, adversary)
+            if found is not None and np.all(np.abs(found[0] - x) <= reach):
+                return found[0]
+            if all(adversary.is_exact(loss, x) for loss in adversary.limits) or not adversary.raise_order():
+                return x
+    except Stop:
+        return x
+
+
 class _Evaluation:
     def __init__(
         self, problem: RobustProgram, x: Floats, tracker: BoundTracker, order: Any, solver: str
@@ -48,10 +67,10 @@ class _Evaluation:
     def run(self) -> Stop:
         problem, x, tracker = self._problem, self._x, self.tracker
         tracker.x = x
-        self.adversary = adversary = Adversary(problem, self._order, self._solver, tracker)
-        everywhere = np.full(len(x), np.inf)
-        region = Region(problem._inequalities, problem._equalities, -everywhere, everywhere)
-        plain = RegionSearch(problem._cost.outside, region).check(x)
+        self.adversary = adversary = Adversary(
+            problem, self._order, self._solver, tracker.clock, tracker.options.seed
+        )
+        plain = RegionSearch(problem._cost.outside, problem._region).check(x)
         if plain is None:
             return Stop(Status.INFEASIBLE, "The decision violates a constraint on x.")
         if adversary.cost is None:
@@ -74,13 +93,16 @@ class _Evaluation:
                 tracker.offer_upper(self.bounds[adversary.cost] if adversary.cost else plain.value, x)
             tracker.record(x)
             tracker.check()
-            if represented and open_limits:
-                return Stop(
-                    Status.STALLED,
-                    f"The decision is within {self.bounds[open_limits[0]]:.2g} of the boundary of "
-                    f"{open_limits[0].name}, too near to show on which side.",
-                )
-            if represented:
-                return Stop(Status.STALLED, "The solver's accuracy allows no smaller gap.")
-            if not adversary.raise_order():
-                return adversary.order_limit()
+            if represented or not adversary.raise_order():
+                break
+        if endless := adversary.endless(x):
+            return endless
+        if not represented:
+            return adversary.order_limit()
+        if open_limits:
+            return Stop(
+                Status.STALLED,
+                f"The decision is within {self.bounds[open_limits[0]]:.2g} of the boundary of "
+                f"{open_limits[0].name}, too near to show on which side.",
+            )
+        return Stop(Status.STALLED, "The solver's accuracy allows no smaller gap.")

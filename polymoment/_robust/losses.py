@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,17 +17,21 @@ from polymoment._robust.program import Risk
 from polymoment._sdp import Cones, SdpStatus
 from polymoment._sdp.cones import packing
 
-# Relative allowance for rounding, and for what a checked law may miss the moment set by.
+# Relative allowance for rounding.
 _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class AtomicLaw:
-    """Atoms (rows, in scaled variables), their weights, and the piece of a loss that each one pays."""
+    """Atoms (rows, in scaled variables), their weights, and the piece of a loss that each one pays.
+
+    `drift` is how far atoms and weights may lie from those of a law that is in the set exactly.
+    """
 
     points: Floats
     weights: Floats
     pieces: Ints
+    drift: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +87,7 @@ class Loss:
     def relabelled(self, law: AtomicLaw, x: Floats) -> AtomicLaw:
         """The law with each atom paying the piece that is largest at this decision."""
         values = evaluate_monomials(self.table, law.points) @ self.at(x).T
-        return AtomicLaw(law.points, law.weights, values.argmax(axis=1))
+        return replace(law, pieces=values.argmax(axis=1))
 
     def slopes(self, law: AtomicLaw | PseudoLaw) -> Floats:
         """The expectation as a form in (1, x)."""
@@ -93,17 +98,30 @@ class Loss:
             np.add.at(moments, law.pieces, law.weights[:, None] * evaluate_monomials(self.table, law.points))
         return np.asarray(np.einsum("jit,jt->i", self.coefficients, moments))
 
-    def cut(self, law: AtomicLaw) -> Polynomial:
-        """An affine function of x that is at most the worst expectation, given a law of the set."""
+    def _allowance(self, law: AtomicLaw, x: Floats) -> float:
+        """How much of the law's expectation at this decision may be due to rounding and to its drift."""
+        paid = self.at(x)[law.pieces]
+        values = np.sum(paid * evaluate_monomials(self.table, law.points), axis=1)
+        if self.ambiguity.probability:  # weight that one atom gains, another loses
+            values = values - law.weights @ values
+        steepest = evaluate_monomials(self.table, np.maximum(np.abs(law.points), 1.0)) * self.table.sum(
+            axis=1
+        )
+        slope = np.linalg.norm(values) + law.weights @ np.sum(np.abs(paid) * steepest, axis=1)
+        return float(law.drift * slope + _ROUNDING * self.magnitudes @ np.append(1.0, np.abs(x)))
+
+    def cut(self, law: AtomicLaw, around: Sequence[Floats]) -> Polynomial:
+        """An affine function of x below the worst expectation, with the allowance that these decisions need."""
         slopes = self.slopes(law)
         slopes[np.abs(slopes) < 1e-3 * _ROUNDING * self.magnitudes] = 0.0
-        slopes[0] -= _ROUNDING * self.magnitudes[0]
+        slopes[0] -= max(self._allowance(law, x) for x in around)
         return Polynomial(monomials(len(slopes) - 1, 1), slopes)
 
     def value(self, law: AtomicLaw, x: Floats) -> float:
         """A lower bound on the risk at this decision, given a law of the set."""
-        expected = self.slopes(self.relabelled(law, x)) @ np.concatenate([[1.0], x])
-        return float(expected + self.outside(x)) - _ROUNDING * self.size(x)
+        law = self.relabelled(law, x)
+        expected = self.slopes(law) @ np.concatenate([[1.0], x]) - self._allowance(law, x)
+        return float(expected + self.outside(x)) - 1e-2 * _ROUNDING * self.size(x)
 
     def worst(self, x: Floats, order: int, clock: Clock) -> tuple[float, PseudoLaw | None]:
         """An upper bound on the risk at this decision, and the moments at which the relaxation peaks."""

@@ -23,14 +23,11 @@ from g2apm.core.types import Floats
 from polymoment._problem import names_of
 from polymoment._relaxation import (
     Polynomial,
-    PolynomialSet,
-    Region,
     RegionSearch,
     count_monomials,
     enclosed,
     monomials,
 )
-from polymoment._relaxation.intervals import propagate
 from polymoment._robust.adversary import (
     MAX_MOMENTS,
     MAX_RAISED_MOMENTS,
@@ -39,7 +36,16 @@ from polymoment._robust.adversary import (
     Adversary,
     RobustResult,
 )
-from polymoment._robust.decisions import Relaxed, relax, solve_pair, step_inside, with_cuts
+from polymoment._robust.decisions import (
+    Relaxed,
+    boxed,
+    enclosed_linear,
+    epigraph,
+    relax,
+    solve_pair,
+    verified_near,
+    with_cuts,
+)
 from polymoment._robust.evaluation import new_tracker
 from polymoment._robust.losses import AtomicLaw, Loss
 from polymoment._robust.program import RobustProgram
@@ -49,7 +55,6 @@ from polymoment._sdp import SdpStatus
 #: Rounds of cuts after which a solve with no `max_iterations` stops.
 DEFAULT_ROUNDS = 30
 
-_MARGINS = (1e-10, 1e-9, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5)
 _PATIENCE = 4  # rounds in which the gap may fail to shrink by a tenth
 _WHY = "A decision verified over the relaxed moment set gives one bound, and checked laws the other."
 
@@ -77,8 +82,7 @@ class _Search:
         self._problem, self._tracker, self._clock = problem, tracker, tracker.clock
         in_xi, in_x = order if isinstance(order, tuple | list) and len(order) == 2 else (order, None)
         self._objective, count = problem._cost.outside, len(problem.x)
-        everywhere = np.full(count, np.inf)
-        region = Region(problem._inequalities, problem._equalities, -everywhere, everywhere)
+        region = problem._region
         degree = max(region.degree, *(risk.outside.degree for risk in (problem._cost, *problem._limits)))
         least = math.ceil(degree / 2) if degree > 1 else 0
         self._order = least if in_x is None else whole_number(in_x, "The order in x", 1)
@@ -89,13 +93,14 @@ class _Search:
             raise SizeError(
                 f"Order {self._order} in {count} variables x is past the limit of {MAX_MOMENTS:,} moments."
             )
-        self.adversary = Adversary(problem, in_xi, solver, tracker)
-        self._region = _boxed(region) if not least else enclosed(region, self._clock)
+        self.adversary = Adversary(problem, in_xi, solver, tracker.clock, tracker.options.seed)
+        self._region = boxed(region) if not least else enclosed(region, self._clock)
         if not self._region.is_empty:
             shapes = [Polynomial(monomials(count, 1), loss.magnitudes) for loss in self.adversary.losses]
             origin = np.clip(0.0, self._region.lower, self._region.upper)
             self._region = self._region.balanced(origin, self._objective, *shapes)
-        self._cuts: dict[Loss, dict[bytes, Polynomial]] = {loss: {} for loss in self.adversary.losses}
+        self._cuts: dict[Loss, dict[bytes, AtomicLaw]] = {loss: {} for loss in self.adversary.losses}
+        self._latest = np.abs(self._region.center) + self._region.radius
         self._represented = True
         self.bounds: dict[Loss, float] = {}
         self.value = math.nan
@@ -143,10 +148,16 @@ class _Search:
         return small and self._order < self._top_order
 
     def _stalled(self, relaxed: Relaxed) -> Stop:
+        if (
+            self._tracker.lower == -math.inf
+            and self._tracker.x is not None
+            and not self._region.bounded.all()
+        ):
+            return Stop(Status.STALLED, "The objective may be unbounded. Give bounds on x.")
+        if self._tracker.x is None and (endless := self.adversary.endless(self._latest)):
+            return endless
         if not self._represented:
             return self.adversary.order_limit()
-        if self._tracker.lower == -math.inf:
-            return Stop(Status.STALLED, "The objective may be unbounded. Give bounds on x.")
         if not relaxed.tight:
             status = Status.ITERATION_LIMIT if self._order >= self._top_order else Status.SIZE_LIMIT
             return Stop(
@@ -165,6 +176,7 @@ class _Search:
         pair = solve_pair(self._objective, region, self._order, self.adversary)
         self.value, self._represented = pair.value, True
         if pair.x is not None:
+            self._latest = pair.x
             self._offer(pair.x)
         elif pair.status is SdpStatus.UNBOUNDED:
             self._offer(self._region.center)
@@ -187,26 +199,15 @@ class _Search:
 
     def _offer(self, point: Floats) -> None:
         """Take the upper bound of a decision near this point, once it is verified to be feasible."""
-        adversary, search = self.adversary, RegionSearch(self._objective, self._region)
-        for margin in (*_MARGINS, None):
-            near = search.nearby(point)
-            if near is not None:
-                point = near.point
-                bounds = {
-                    loss: loss.worst(point, adversary.order, self._clock)[0] for loss in adversary.limits
-                }
-                if all(bound <= 0 for bound in bounds.values()):
-                    value = near.value
-                    if adversary.cost is not None:
-                        bounds[adversary.cost] = adversary.cost.worst(point, adversary.order, self._clock)[0]
-                        value += bounds[adversary.cost] - float(self._objective(point))
-                    if self._tracker.offer_upper(value, point):
-                        self.bounds = bounds
-                    return
-            moved = None if margin is None else step_inside(point, self._region, margin, adversary)
-            if moved is None:
-                return
-            point = moved
+        found, cost = verified_near(point, self._objective, self._region, self.adversary), self.adversary.cost
+        if found is None:
+            return
+        point, value, bounds = found
+        if cost is not None:
+            bounds[cost] = cost.worst(point, self.adversary.order, self._clock)[0]
+            value += bounds[cost] - float(self._objective(point))
+        if self._tracker.offer_upper(value, point):
+            self.bounds = bounds
 
     def _explore(self, point: Floats) -> None:
         """Cut off a minimiser of the lower program, and look for a decision near it."""
@@ -239,10 +240,14 @@ class _Search:
             if loss.pieces > 1:
                 variants += [loss.relabelled(law, near) for near in (x, *(x + steps), *(x - steps))]
             for variant in variants:
-                self._cuts[loss][variant.points.tobytes() + variant.pieces.tobytes()] = loss.cut(variant)
+                self._cuts[loss][variant.points.tobytes() + variant.pieces.tobytes()] = variant
+
+    def _cuts_of(self, loss: Loss) -> list[Polynomial]:
+        around = [x for x in (self._latest, self._tracker.x) if x is not None]
+        return [loss.cut(law, around) for law in self._cuts[loss].values()]
 
     def _limit_cuts(self) -> list[Polynomial]:
-        return [cut + loss.outside for loss in self.adversary.limits for cut in self._cuts[loss].values()]
+        return [cut + loss.outside for loss in self.adversary.limits for cut in self._cuts_of(loss)]
 
     def _bound_below(self) -> Relaxed:
         tracker = self._tracker
@@ -263,44 +268,16 @@ class _Search:
         region, objective = with_cuts(self._region, self._limit_cuts()), self._objective
         count, cost, tracker = region.variables, self.adversary.cost, self._tracker
         if cost is not None:
-            cuts = list(self._cuts[cost].values())
+            cuts = self._cuts_of(cost)
             if not cuts:
                 return Relaxed(-math.inf, [self._region.center], True)
-            region, objective = _epigraph(region, objective, cuts, cost.size(region.radius) or 1.0)
+            region, objective = epigraph(region, objective, cuts, cost.size(region.radius) or 1.0)
         ceiling = math.inf
         if cutoff:
             ceiling = tracker.upper + 1e-2 * max(abs(tracker.upper), tracker.allowed_gap)
-            region = enclosed(with_cuts(region, [objective - ceiling]), self._clock)
-        relaxed = relax(objective, _boxed(region), self._order, self._clock)
+            enclose = enclosed if self._order else enclosed_linear
+            region = enclose(with_cuts(region, [objective - ceiling]), self._clock)
+        relaxed = relax(objective, boxed(region), self._order, self._clock)
         if min(relaxed.bound, ceiling) < math.inf or tracker.x is not None:
             tracker.offer_lower(min(relaxed.bound, ceiling))
         return replace(relaxed, points=[point[:count] for point in relaxed.points])
-
-
-def _boxed(region: Region) -> Region:
-    return region.within(*propagate(region.inequalities, region.equalities, region.lower, region.upper))
-
-
-def _epigraph(
-    region: Region, objective: Polynomial, cuts: list[Polynomial], unit: float
-) -> tuple[Region, Polynomial]:
-    """One more variable, which is at least each cut and is added to the objective."""
-    count = region.variables
-
-    def lifted(members: Any) -> list[Polynomial]:
-        return [member.embedded(range(count), count + 1) for member in members]
-
-    level = Polynomial.variable(count, count + 1)
-    above = [*lifted(region.inequalities), *(level - cut for cut in lifted(cuts))]
-    if region.bounded.all():
-        highest = max(cut.rescaled(region.center, region.radius).unit_range()[1] for cut in cuts)
-        above.append(highest + 1e-3 * unit - level)
-    wider = Region(
-        PolynomialSet.of(above, count + 1),
-        PolynomialSet.of(lifted(region.equalities), count + 1),
-        np.append(region.lower, -np.inf),
-        np.append(region.upper, np.inf),
-        np.append(region.center, 0.0),
-        np.append(np.where(region.radius > 0, region.radius, 1.0), unit),
-    )
-    return wider, lifted([objective])[0] + level

@@ -6,8 +6,9 @@ conic program in units of the present error, so the solver's own tolerance is no
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +28,8 @@ _RESTORING_STEPS = 25
 _FITTED = 1e-9
 _STEP_PRICE = 1e-2
 _NO_WEIGHT = 1e-11
+_NOISE = 1e-15  # in the value of a scaled condition
+_FLAT = 1e-6  # a condition with a smaller gradient is at a multiple root
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,19 @@ class _Rows:
         kept = (self.values < reach) | (self.kind == "zero")
         return _Rows(self.kind, self.values[kept], self.jacobian[kept])
 
+    def is_flat(self, atoms: int) -> bool:
+        """Whether a row is near a multiple root: no shift of an atom, or of weight between atoms, changes it much."""
+        slopes = self.jacobian.reshape(len(self.values), atoms, -1)
+        change = np.ptp(slopes[..., 0], axis=1) + np.abs(slopes[..., 1:]).sum(axis=(1, 2))
+        return self.kind != "semidefinite" and bool(np.any((change > 0) & (change < _FLAT)))
+
+    def tightened(self) -> _Rows:
+        """Rows that ask a move to keep each equality, and to gain 1 on each inequality."""
+        depth = np.full(len(self.values), float(self.kind == "nonnegative"))
+        if self.kind == "semidefinite":
+            depth = np.equal(*np.tril_indices(len(_symmetric(self.values)))).astype(float)
+        return _Rows(self.kind, -depth, self.jacobian)
+
 
 def _symmetric(triangles: Floats) -> Floats:
     side = int(np.sqrt(2 * triangles.shape[-1]))
@@ -84,6 +100,19 @@ def _integrated(jets: Floats, weights: Floats) -> tuple[Floats, Floats]:
     )
 
 
+def _shortest_move(law: AtomicLaw, rows: list[_Rows], unit: float) -> tuple[Relaxation, Affine, Affine]:
+    """The program for a move, in this unit, that meets the rows' tangents; and forms for its length and for it."""
+    relaxation = Relaxation()
+    length, move = relaxation.scalars(1), relaxation.scalars(law.points.size + len(law.weights))
+    relaxation.second_order(Affine.stack([length, move]))
+    relaxation.minimize(length)
+    for part in rows:
+        # A row that no move can change is left to the final check.
+        if part.jacobian.any():
+            getattr(relaxation, part.kind)(part.jacobian @ move + part.values / unit)
+    return relaxation, length, move
+
+
 class Polisher:
     """Moves atoms into the set while keeping their cut near `slopes`, in the norm that `weights` give."""
 
@@ -109,7 +138,7 @@ class Polisher:
             violation, mismatch = max(part.violation for part in rows), self.mismatch(law)
             fitting = fitting and step < _FITTING_STEPS and mismatch > _FITTED and len(law.weights) > 0
             if violation <= MEMBERSHIP and not fitting:
-                return law
+                return replace(law, drift=self._drift(law, rows, violation + _NOISE))
             if not (violation < 10 and len(law.weights)):
                 return None
             moved = self._step(law, rows, max(violation, mismatch * fitting), fitting)
@@ -136,16 +165,33 @@ class Polisher:
             else:
                 yield _Rows(condition.kind, values, jacobian)
 
+    def _drift(self, law: AtomicLaw, rows: list[_Rows], error: float) -> float:
+        """How far the set may be from a law whose conditions hold to this error.
+
+        That is of the error's size where some move leads strictly inside. In a set without an interior,
+        such as that of variance 0, it is a root of the error.
+        """
+        near = [part.near_boundary(error) for part in rows]
+        near = [part for part in near if part.jacobian.any()]
+        if not near:
+            return 0.0
+        ambiguity = self._loss.ambiguity
+        level = [row for part in near if part.kind == "zero" for row in part.jacobian if row.any()]
+        least = (
+            np.linalg.eigvalsh(np.inner(level, level))[ambiguity.repeats :].min(initial=1) if level else 1.0
+        )
+        relaxation, length, _ = _shortest_move(law, [part.tightened() for part in near], 1.0)
+        solution = solve_closely(relaxation, self._clock)
+        reach = math.inf
+        if least > 0 and solution.error < 1e-6 and solution.status is not SdpStatus.INFEASIBLE:
+            reach = 2 * ambiguity.degree * error * (1 + float(solution[length][0])) / math.sqrt(least)
+        flat = any(part.is_flat(len(law.weights)) for part in near)
+        return min(reach, 4 * float(error ** (1 / max(ambiguity.degree * flat, 2))))
+
     def _step(self, law: AtomicLaw, rows: list[_Rows], unit: float, fitting: bool) -> AtomicLaw | None:
-        relaxation = Relaxation()
-        length, move = relaxation.scalars(1), relaxation.scalars(law.points.size + len(law.weights))
-        relaxation.second_order(Affine.stack([length, move]))
-        relaxation.minimize(length)
-        for part in rows:
-            near = part.near_boundary(1e3 * unit)
-            # A row that no move can change is left to the final check.
-            if near.jacobian.any():
-                getattr(relaxation, near.kind)(near.jacobian @ move + near.values / unit)
+        relaxation, length, move = _shortest_move(
+            law, [part.near_boundary(1e3 * unit) for part in rows], unit
+        )
         if fitting:
             jets = self._loss.coefficients[law.pieces] @ self._terms(law.points)
             values, jacobian = _integrated(jets, law.weights)

@@ -5,10 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from g2apm.core.errors import InputError, UnsupportedError
 from g2apm.core.expressions import Expression
 from g2apm.core.options import Options
 from g2apm.core.result import Result
+from g2apm.core.tracker import Clock
 from g2apm.core.types import Floats
 from polymoment._inputs import (
     read_constraints,
@@ -21,6 +24,7 @@ from polymoment._problem import Problem
 from polymoment._relaxation import (
     Polynomial,
     PolynomialSet,
+    Region,
     as_expression,
     lower_constraints,
     lower_expressions,
@@ -79,7 +83,8 @@ class RobustProgram(Problem):
         for constraint in self.constraints:
             if _expects(constraint.expression):
                 raise InputError(f"{constraint!r:.80} holds an expectation. Move it to robust_constraints.")
-        self._inequalities, self._equalities = lower_constraints(self.constraints, self.x)
+        everywhere = np.full(len(self.x), np.inf)
+        self._region = Region(*lower_constraints(self.constraints, self.x), -everywhere, everywhere)
         self._cost = self._risk(-self.objective if self.maximize else self.objective, "the objective")
         self._limits = []
         for position, constraint in enumerate(self.robust_constraints):
@@ -120,6 +125,11 @@ class RobustProgram(Problem):
         from polymoment._robust.evaluation import evaluate
 
         return evaluate(self, x, options, order, solver)
+
+    def _nudged(self, x: Floats, reach: Floats, clock: Clock) -> Floats:
+        from polymoment._robust.evaluation import nudged
+
+        return nudged(self, x, reach, clock) if self._limits else x
 
     def __repr__(self) -> str:
         return (

@@ -179,6 +179,44 @@ def test_a_constraint_without_margin():
     )
 
 
+DISTANCE = E(pm.maximum(xi - x, x - xi))
+
+
+@pytest.mark.parametrize(
+    ("objective", "given", "optimum"),
+    [
+        (DISTANCE, lambda: on_interval(0, 3, 1, 0), 0),
+        (DISTANCE, lambda: pm.MomentSet.from_samples(xi, [0.1] * 7, 2, support=[xi >= 0, xi <= 1]), 0),
+        (
+            DISTANCE,
+            lambda: pm.MomentSet(xi=xi, support=[xi >= 0, xi <= 3], moments=[E((xi - 1) ** 4) <= 0]),
+            0,
+        ),
+        (E(xi), lambda: pm.MomentSet(xi=xi, support=[xi >= -1, xi * (xi - 1) ** 2 <= 0]), 1),
+        (E(y), lambda: pm.MomentSet(xi=[xi, y], support=[xi**2 + y**2 <= 1], moments=[E(xi) == 1]), 0),
+    ],
+)
+def test_a_set_without_interior_keeps_the_bounds_on_their_sides(objective, given, optimum):
+    result = pm.solve(pm.RobustProgram(x=x, objective=objective, ambiguity=given()), max_iterations=1)
+    assert optimum in result.bracket
+    assert result.lower > optimum - 0.01
+
+
+def test_decisions_far_from_the_origin():
+    a, b = x - 1000, y - 1000
+    limits = [E(a * xi + b) >= 1]
+    assert_solves(
+        pm.RobustProgram(x=[x, y], objective=a**2 + b**2, robust_constraints=limits, ambiguity=LOOSE), 0.5
+    )
+
+
+def test_an_infinite_worst_case_is_named():
+    given = pm.MomentSet(xi=xi, moments=[E(xi) == 1])
+    result = pm.evaluate(pm.RobustProgram(x=x, objective=E(xi**2 + x), ambiguity=given), [0])
+    assert result.upper == np.inf
+    assert "may be infinite" in result.message
+
+
 def test_evaluate_and_certify():
     problem = pm.examples.safe_order()
     assert pm.evaluate(problem, [14]).objective == pytest.approx(-7)
