@@ -40,7 +40,8 @@ def certify(
     """
     claims = checked_claims(value=value, lower=lower, upper=upper)
     with open_run(problem, options) as run:
-        decision, notes = None, []
+        decision = None
+        notes: list[str] = []
         if x is not None:
             decision, notes = _repaired(run, as_decision(x, problem.x_names))
         # Two statistical brackets share the risk of being wrong.

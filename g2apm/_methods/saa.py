@@ -160,7 +160,8 @@ class _Sampler:
         draws = [
             (_varied(run, size, position), seed) for position, seed in enumerate(self._seeds.spawn(count))
         ]
-        pool, answers = run.resources.pool, []
+        pool = run.resources.pool
+        answers: list[_Sampled] = []
         step = 1 if pool is None else pool.size
         for first in range(0, count, step):
             run.clock.progress(f"samples of {size:,}", first, count)

@@ -67,7 +67,7 @@ class ExpressionArray(NDArrayOperatorsMixin):
             return Expression.total(self._entries.flat)
         return _wrap(self._entries.sum(axis=axis, **options))
 
-    def __hash__(self) -> int:  # type: ignore[override]
+    def __hash__(self) -> int:
         return id(self)  # lets a vector be the key of its values
 
     def __len__(self) -> int:

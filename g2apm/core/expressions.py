@@ -8,7 +8,7 @@ import numbers
 import os
 import secrets
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypeAlias
 
 import numpy as np
@@ -22,12 +22,16 @@ MAX_DEGREE = 1_000
 MAX_TERM_PRODUCTS = 5_000_000  # pairs of terms in one multiplication
 
 
+def _fresh_ids() -> Iterator[int]:
+    return itertools.count((time.time_ns() << 96) | (secrets.randbits(56) << 40))
+
+
 def _restart_ids() -> None:
     global _ids
-    _ids = itertools.count((time.time_ns() << 96) | (secrets.randbits(56) << 40))
+    _ids = _fresh_ids()
 
 
-_restart_ids()
+_ids = _fresh_ids()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_restart_ids)
 

@@ -111,7 +111,7 @@ class Uniform(ScalarLaw):
         return np.asarray((np.clip(points, self.low, self.high) - self.low) / (self.high - self.low))
 
     def quantile(self, levels: Any) -> Floats:
-        return self.low + np.asarray(levels, dtype=float) * (self.high - self.low)
+        return np.asarray(self.low + np.asarray(levels, dtype=float) * (self.high - self.low))
 
     def partial_mean(self, points: Any) -> Floats:
         return np.asarray(self.cdf(points) * (np.clip(points, self.low, self.high) + self.low) / 2)
