@@ -85,10 +85,7 @@ def commands(main):
         parser = main([])
     (group,) = (action for action in parser._actions if isinstance(action, argparse._SubParsersAction))
     for name, command in group.choices.items():
-        words = [
-            action.option_strings[-1] if action.option_strings else action.dest.upper()
-            for action in command._actions
-        ]
+        words = [(action.option_strings or [action.dest.upper()])[-1] for action in command._actions]
         yield f"$ {parser.prog} {name} {' '.join(sorted(words))}"
 
 
