@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from g2apm.core.errors import InputError
 from g2apm.core.options import Options, as_decision
 from g2apm.core.report import Report, checked_claims, judge
 from g2apm.core.result import Guarantee, Result, Status
-from g2apm.core.tracker import Clock
+from g2apm.core.tracker import Clock, Stop
 from g2apm.core.types import Floats
 from polymoment._dispatch import own_keywords, require_problem, split_keywords
 from polymoment._problem import Problem, names_of
@@ -50,39 +51,71 @@ def certify(
         raise InputError("A claimed value belongs to a decision. Give x too, or claim it as a bound.")
     clock = Clock(shared.time_limit)
     notes: list[str] = []
-    point = at_x = feasible = None
-    start = shared.start
-    if x is not None:
-        point = _projected(problem, as_decision(x, names_of(problem)), notes)
-        keywords = {name: own[name] for name in own_keywords(problem._evaluate) if name in own}
-        at_x = problem._evaluate(point, _inner(shared, clock.remaining / 2, method="auto"), **keywords)
-        feasible = _feasibility(at_x, problem.maximize)
-        start = point if feasible and start is None else start
-    interrupted = at_x is not None and at_x.status == Status.INTERRUPTED
-    best = problem._solve(_inner(shared, 0.0 if interrupted else clock.remaining, start=start), **own)
-    # An absolute tolerance must not swallow an objective that is small throughout.
-    sizes = [abs(found.objective) for found in (best, at_x) if found and math.isfinite(found.objective)]
-    atol = max(
-        DEFAULT_TOLERANCE * min(max(sizes, default=1.0), 1.0), 10 * best.gap * (best.status == Status.OPTIMAL)
-    )
+    point = None if x is None else _projected(problem, as_decision(x, names_of(problem)), clock, notes)
+    at_x, best = _brackets(problem, point, shared, own, clock)
+    tolerance = shared
+    if shared.rtol is None and shared.atol is None:
+        tolerance = replace(shared, rtol=DEFAULT_TOLERANCE, atol=_default_atol(problem, point, at_x, best))
+        if _is_too_wide(at_x, tolerance) or _is_too_wide(best, tolerance):
+            finer_at_x, finer = _brackets(problem, point, tolerance, own, clock)
+            at_x, best = at_x and _narrower(at_x, finer_at_x), _narrower(best, finer)
     return judge(
         best,
         at_x,
         x=point,
         names=names_of(problem),
-        feasible=feasible,
+        feasible=at_x and _feasibility(at_x, problem.maximize),
         claims=claims,
-        options=shared.with_default_gap(rtol=DEFAULT_TOLERANCE, atol=atol),
+        options=tolerance,
         maximize=problem.maximize,
         notes=notes,
     )
 
 
-def _inner(options: Options, seconds: float, **changes: Any) -> Options:
-    """Options for brackets well inside the tolerance of the verdicts."""
+def _brackets(
+    problem: Problem, point: Floats | None, options: Options, own: dict[str, Any], clock: Clock
+) -> tuple[Result | None, Result]:
+    """On the objective at the point and on the optimum, well inside the tolerance of `options`."""
     rtol, atol = (None if gap is None else gap / 4 for gap in (options.rtol, options.atol))
-    limit = seconds if seconds < math.inf else None
-    return replace(options, **{"rtol": rtol, "atol": atol, "time_limit": limit, "start": None, **changes})
+
+    def inner(share: float, **changes: Any) -> Options:
+        limit = share * clock.remaining if clock.limit < math.inf else None
+        return replace(options, rtol=rtol, atol=atol, time_limit=limit, **changes)
+
+    at_x, start = None, options.start
+    if point is not None:
+        keywords = {name: own[name] for name in own_keywords(problem._evaluate) if name in own}
+        at_x = problem._evaluate(point, inner(0.5, method="auto", start=None), **keywords)
+        if at_x.status == Status.INTERRUPTED:
+            clock.interrupt()
+        if start is None and _feasibility(at_x, problem.maximize):
+            start = point
+    best = problem._solve(inner(1.0, start=start), **own)
+    if best.status == Status.INTERRUPTED:
+        clock.interrupt()
+    return at_x, best
+
+
+def _default_atol(problem: Problem, point: Floats | None, at_x: Result | None, best: Result) -> float:
+    """An absolute tolerance must not swallow an objective that is small throughout."""
+    sizes = [abs(found.objective) for found in (best, at_x) if found and math.isfinite(found.objective)]
+    sizes += [problem._term_size(decision) for decision in (best.x, point) if decision is not None]
+    size = max(sizes, default=1.0)
+    # An objective that cannot be told from 0 has no size of its own, so the solve's gap stands in.
+    if best.status == Status.OPTIMAL and abs(best.objective) <= 10 * best.gap:
+        size = max(size, 10 * best.gap / DEFAULT_TOLERANCE)
+    return DEFAULT_TOLERANCE * min(size, 1.0)
+
+
+def _is_too_wide(found: Result | None, tolerance: Options) -> bool:
+    """Whether a method met its own default gap, but not one that can settle a verdict."""
+    if found is None or found.status != Status.OPTIMAL:
+        return False
+    return found.gap > tolerance.allowed_gap(found.objective) / 2
+
+
+def _narrower(first: Result, second: Result | None) -> Result:
+    return second if second is not None and second.gap <= first.gap else first
 
 
 def _feasibility(at_x: Result, maximize: bool) -> bool | None:
@@ -94,16 +127,17 @@ def _feasibility(at_x: Result, maximize: bool) -> bool | None:
     return True if attained < math.inf and guarantee != Guarantee.STATISTICAL else None
 
 
-def _projected(problem: Problem, point: Floats, notes: list[str]) -> Floats:
+def _projected(problem: Problem, point: Floats, clock: Clock, notes: list[str]) -> Floats:
     """The point, or a feasible one within rounding of it."""
-    size = len(point)
     reach = MAX_PROJECTION * np.maximum(np.abs(point), np.abs(point).max() or 1.0)
     region = Region(*lower_constraints(problem.constraints, problem.x), point - reach, point + reach)
-    search = RegionSearch(Polynomial.constant(0.0, size), region)
+    zero = Polynomial.constant(0.0, len(point))
+    region.require_representable(zero)
+    search = RegionSearch(zero, region)
     near = None if search.check(point) else search.nearby(point)
-    if near is None:
-        return point
-    notes.append(
-        f"x missed its constraints by rounding, and was moved by {np.abs(near.point - point).max():.2g}."
-    )
-    return near.point
+    moved = point if near is None else near.point
+    with suppress(Stop):  # the solves that follow report the limit
+        moved = problem._nudged(moved, reach, clock)
+    if distance := np.abs(moved - point).max():
+        notes.append(f"x missed its constraints by rounding, and was moved by {distance:.2g}.")
+    return moved

@@ -7,6 +7,8 @@ from typing import Any, NoReturn
 
 from g2apm.core.expressions import Constraint, Symbol
 from g2apm.core.result import Result
+from g2apm.core.tracker import Clock
+from g2apm.core.types import Floats
 
 
 class Problem(ABC):
@@ -32,6 +34,14 @@ class Problem(ABC):
         The status is "infeasible" if x is shown to be, and the bound that x attains is finite only
         if x is feasible.
         """
+
+    def _nudged(self, x: Floats, reach: Floats, clock: Clock) -> Floats:
+        """A decision within `reach` of x that meets the class's own further constraints, or else x."""
+        return x
+
+    def _term_size(self, x: Floats) -> float:
+        """How large the objective's terms are at x before they cancel, as far as that is known."""
+        return 0.0
 
     def __setattr__(self, name: str, value: object) -> None:
         if name in self.__dict__ and not name.startswith("_"):

@@ -19,7 +19,7 @@ import numpy as np
 
 from .checks import finite_number, read_only
 from .display import number
-from .errors import FormatError, InputError, SizeError, UnsupportedError, VerificationError
+from .errors import FormatError, InputError, SizeError, UnsupportedError, VerificationError, plain_interrupts
 from .evidence import Extended, float_above, float_below
 from .files import write_atomically
 from .options import Options, as_decision
@@ -125,7 +125,8 @@ def proving_options(
 def until_stopped(clock: Clock, has_bound: Callable[[], bool]) -> Iterator[None]:
     """Lets the time limit or Ctrl-C end a search in peace, once it has something to show."""
     try:
-        yield
+        with plain_interrupts():
+            yield
     except Stop:
         if not has_bound():
             raise SizeError(

@@ -14,6 +14,7 @@ from g2apm.core.result import Result, Status
 from g2apm.core.tracker import BoundTracker, Stop
 from g2apm.core.types import Floats
 from polymoment._inputs import read_flag
+from polymoment._polynomial.boxes import Boxes
 from polymoment._polynomial.exact import exact_bound
 from polymoment._polynomial.rays import descent_curve
 from polymoment._problem import names_of
@@ -45,6 +46,8 @@ MAX_EXTRA_ORDERS = 4
 #: Most moments of a relaxation to which the order is raised unasked.
 MAX_AUTOMATIC_MOMENTS = 3_100
 
+# Where the box can be branched on, or no order has given a bound, the order rises only up to this size.
+_MAX_CHEAP_MOMENTS = 300
 # With the gap met, a higher order is tried for the sake of the minimisers only up to this size.
 _MAX_MOMENTS_FOR_ATOMS = 250
 # Correlative sparsity can weaken a relaxation, so it is used unasked only above this size.
@@ -95,6 +98,7 @@ class Hierarchy:
         self.latest: Minorant | None = None
         self.minimizers = np.zeros((0, self.region.variables))
         self.no_atoms = self.note = ""
+        self.boxes: Boxes | None = None
 
     def solve(self) -> PolynomialResult:
         stop = self.tracker.run(self._climb)
@@ -102,11 +106,12 @@ class Hierarchy:
             stop = Stop(Status.OPTIMAL, f"The gap is met. No atoms were extracted: {self.no_atoms}.")
         latest, sign = self.latest, -1.0 if self.problem.maximize else 1.0
         solved = latest and latest.solution.status in (SdpStatus.SOLVED, SdpStatus.INACCURATE)
+        branched = f", then {self.boxes.count} box(es) at order {self.order}" if self.boxes else ""
         return self.tracker.result(
             PolynomialResult,
             stop,
             "lasserre",
-            f"Relaxation of order {latest.program.scheme.order}.{self.note}" if latest else "",
+            f"Relaxation of order {latest.program.scheme.order}{branched}.{self.note}" if latest else "",
             minimizers=self.minimizers,
             order=latest.program.scheme.order if latest else None,
             relaxation_value=sign * latest.value if latest and solved else None,
@@ -122,10 +127,23 @@ class Hierarchy:
         start = self.tracker.options.start
         given = None if start is None else as_decision(start, names_of(self.problem), "start")
         self._prepare(given)
+        stop, tracker = self._raise_order(), self.tracker
+        if self._can_branch and not tracker.converged:
+            self.boxes = Boxes(self.cost, self.region, self._scheme(self.order), self.tuning, tracker)
+            stop = self.boxes.run()
+            if stop.status == Status.STALLED:
+                self._widen_gap(0.0)
+        return stop
+
+    @property
+    def _can_branch(self) -> bool:
+        return not self.plain and self.last_order > self.order and bool(self.region.bounded.all())
+
+    def _raise_order(self) -> Stop:
+        tracker = self.tracker
         for order in range(self.order, self.last_order + 1):
             scheme = self._scheme(order)
-            allowed = _MAX_MOMENTS_FOR_ATOMS if self.tracker.converged else MAX_AUTOMATIC_MOMENTS
-            if order > self.order and self._moments(scheme) > allowed:
+            if order > self.order and self._moments(scheme) > self._allowed_moments():
                 return self._short(Status.SIZE_LIMIT, f"Order {order} has {self._moments(scheme):,} moments.")
             try:
                 self._relax(scheme)
@@ -133,14 +151,26 @@ class Hierarchy:
                 if order == self.order:
                     raise
                 return self._short(Status.SIZE_LIMIT, str(error))
-            self.tracker.record(self.tracker.x)
-            if len(self.minimizers) or not self.tracker.converged:
-                self.tracker.check()
+            tracker.record(tracker.x)
+            if len(self.minimizers) or not tracker.converged:
+                tracker.check()
             elif scheme.cliques or order > self.order + 1:
                 break
-            if len(self.tracker.history) == self.tracker.options.max_iterations:
+            if len(tracker.history) == tracker.options.max_iterations:
+                break
+            if self._can_branch and not tracker.converged and tracker.gap <= 100 * self._resolution:
                 break
         return self._short(Status.STALLED, "")
+
+    def _allowed_moments(self) -> int:
+        if self.tracker.converged:
+            return _MAX_MOMENTS_FOR_ATOMS
+        hopeless = self.tracker.lower == -math.inf and len(self.tracker.history) > 1
+        return _MAX_CHEAP_MOMENTS if self._can_branch or hopeless else MAX_AUTOMATIC_MOMENTS
+
+    @property
+    def _resolution(self) -> float:
+        return _RESOLUTION * self.tracker.magnitude
 
     def _prepare(self, start: Floats | None) -> None:
         """Find a box and a first feasible point, and settle what needs no relaxation."""
@@ -185,7 +215,8 @@ class Hierarchy:
         return max(map(len, scheme.cliques or [self.region.free]))
 
     def _moments(self, scheme: Scheme) -> int:
-        return count_monomials(self._widest(scheme), 2 * scheme.order)
+        groups = scheme.cliques or [self.region.free]
+        return sum(count_monomials(len(group), 2 * scheme.order) for group in groups)
 
     def _relax(self, scheme: Scheme) -> None:
         tracker = self.tracker
@@ -200,15 +231,22 @@ class Hierarchy:
             if found.integral == -math.inf:
                 tracker.offer_lower(exact_bound(self.cost, self.region, self.tuning.settings(tracker.clock)))
             # A gap that is tiny beside the objective's range is the solver's, and a smaller box cures it.
-            if tracker.converged or tracker.gap > 1e4 * _RESOLUTION * tracker.magnitude or not self._zoom():
+            curable = tracker.gap <= 1e4 * self._resolution or not self.region.bounded.all()
+            if tracker.converged or not curable or not self._zoom():
                 break
-        resolution = _RESOLUTION * tracker.magnitude + 30 * self._rounding(self.region)
+        if not self._can_branch:
+            self._widen_gap(self._resolution)
+        self._keep_optimal_atoms()
+
+    def _widen_gap(self, resolution: float) -> None:
+        """Accept a gap that is down to this and to rounding, unless the user asked for another."""
+        tracker = self.tracker
+        resolution += 30 * self._rounding(self.region)
         if self.default_gap and not tracker.converged and tracker.gap <= resolution:
             tracker.options = replace(tracker.options, atol=resolution)
             self.note = (
                 " The default gap was widened to what floating point resolves at this objective's size."
             )
-        self._keep_optimal_atoms()
 
     def _round(self, found: Minorant) -> None:
         """Search from the atoms if there are any, and otherwise from around the mean."""

@@ -76,6 +76,9 @@ class PolynomialProgram(Problem):
     ) -> Relaxation:
         return Hierarchy(self, options, order, products, sparse, basis, "auto").first_relaxation()
 
+    def _term_size(self, x: Floats) -> float:
+        return self._cost.term_size(x)
+
     def _evaluate(self, x: Floats, options: Options) -> Result:
         tracker = BoundTracker(options, names_of(self), maximize=self.maximize)
         at_x = self._region.within(x, x)

@@ -15,12 +15,12 @@ from g2apm.core.options import Options
 from g2apm.core.result import Status
 from g2apm.core.tracker import Stop
 from g2apm.core.types import Floats
-from polymoment._recourse.estimates import Weighting, dirac
+from polymoment._recourse.estimates import CHEAP_MOMENTS, Weighting, dirac
 from polymoment._recourse.evaluation import Part, first_stage_cost, probabilities, replaced
 from polymoment._recourse.first_stage import SurrogateMinimum, minimise_surrogate, spread_over, with_cut
 from polymoment._recourse.result import Surrogate, TwoStageResult
 from polymoment._recourse.search import Search
-from polymoment._relaxation import Polynomial, Region, RegionSearch
+from polymoment._relaxation import Polynomial, Region
 from polymoment._relaxation.intervals import propagate
 from polymoment._tuning import Tuning
 
@@ -28,8 +28,6 @@ if TYPE_CHECKING:
     from polymoment._recourse.problem import TwoStageProgram
 
 _SAMPLE_POINTS = 256
-# Boxes narrower than this share of the first are not split.
-_LEAST_WIDTH = 1e-8
 _MAX_CUTS = 40
 # Splits of each side after which the cost of a box's width should have halved.
 _SPLITS_PER_AXIS = 4
@@ -105,10 +103,8 @@ class Branching(Search):
     def _search(self) -> Stop:
         tracker, first = self.tracker, self.evaluator.stages.first
         root = Node(first, self.evaluator.initial, {})
-        if self.start is not None and (
-            near := RegionSearch(self.problem._first_cost, first).nearby(self.start)
-        ):
-            self._upper(near.point, root.parts, self.tolerance(0.0))
+        if (start := self.feasible_start()) is not None:
+            self._upper(start, root.parts, self.tolerance(0.0))
         self._push(self._bounded([root]))
         while True:
             node = heapq.heappop(self._open)[2] if self._open else None
@@ -218,7 +214,11 @@ class Branching(Search):
         loose_master = node.minimum.value - node.minimum.bound > box_gap / 2
         patience = _SPLITS_PER_AXIS * int(self.evaluator.stages.linked.sum())
         if not loose_master and 0 < patience <= len(node.box_gaps) and box_gap > node.box_gaps[-patience] / 2:
-            raised = {part: higher for part in self._loose(node) if (higher := self.evaluator.raised(part))}
+            raised = {
+                part: higher
+                for part in self._loose(node)
+                if (higher := self.evaluator.raised(part, CHEAP_MOMENTS))
+            }
             if raised:
                 return self._refined(replace(node, box_gaps=()), raised)
         return self._split(replace(node, box_gaps=(*node.box_gaps, box_gap)), everywhere=loose_master)
@@ -226,17 +226,12 @@ class Branching(Search):
     def _split(self, node: Node, *, everywhere: bool) -> list[Node]:
         """Halve the widest side; unless `everywhere`, among those that the second stage sees."""
         stages, box = self.evaluator.stages, node.box
-        widths = box.radius / np.where(stages.first.radius > 0, stages.first.radius, 1.0)
+        widths = box.widths(stages.first)
         axis = int(np.argmax(widths if everywhere or not stages.linked.any() else widths * stages.linked))
-        if widths[axis] < _LEAST_WIDTH:
+        if not widths[axis]:
             return []
         self._boxes += 1
-        at = np.arange(len(widths)) == axis
-        ends = (
-            (box.lower, np.where(at, box.center, box.upper)),
-            (np.where(at, box.center, box.lower), box.upper),
-        )
-        halves = [_narrowed(replace(node, box=box.within(*pair))) for pair in ends]
+        halves = [_narrowed(replace(node, box=half)) for half in box.halves(axis)]
         if len(node.parts) < _MANY_PARTS:
             return self._bounded(halves, node.parts)
         # The parent's minorants may already rule out the half without its minimiser.

@@ -40,6 +40,8 @@ Weighting = Callable[[Ints], Floats]
 
 #: Most moments of a cell's relaxation to which the order is raised unasked.
 MAX_CELL_MOMENTS = 1_400
+#: The same where splitting would help too.
+CHEAP_MOMENTS = 210
 
 # A solve with a larger relative error than this is taken to have failed.
 _FAILED = 1e-5
@@ -93,9 +95,9 @@ class Estimator:
         degree = int(members.exponents[:, region.free].sum(axis=1).max(initial=0))
         return Scheme(max(order, least_order(degree)), self.tuning.products, True, self.tuning.chebyshev)
 
-    def can_afford(self, cell: Cell, order: int) -> bool:
+    def can_afford(self, cell: Cell, order: int, moments: int) -> bool:
         variables = len(self.stages.over(self.stages.first, cell).free)
-        return count_monomials(variables, 2 * order) <= MAX_CELL_MOMENTS
+        return count_monomials(variables, 2 * order) <= moments
 
     def target(self, cell: Cell, weighting: Weighting, exponents: Ints) -> Target:
         """The product of a measure on x with the cell's law, on those of the monomials that it can give."""
@@ -160,8 +162,7 @@ def _without_noise(scaled: Polynomial, box: Region) -> Polynomial:
     noise = np.abs(scaled.coefficients) < 1e-9 * np.abs(scaled.coefficients).max()
     kept = Polynomial(scaled.exponents[~noise], scaled.coefficients[~noise])
     unscaled = box.unscaled(kept - float(np.abs(scaled.coefficients[noise]).sum()))
-    sizes = Polynomial(unscaled.exponents, np.abs(unscaled.coefficients))
-    return unscaled - 1e-14 * float(sizes(np.abs(box.center) + box.radius))
+    return unscaled - 1e-14 * unscaled.term_size(np.abs(box.center) + box.radius)
 
 
 def dirac(point: Floats) -> Weighting:

@@ -13,7 +13,7 @@ import numpy as np
 from g2apm.core.tracker import Clock, Stop
 from g2apm.core.types import Floats
 from polymoment._recourse.cells import Cell, Rows
-from polymoment._recourse.estimates import Estimator, PointBound, Task
+from polymoment._recourse.estimates import MAX_CELL_MOMENTS, Estimator, PointBound, Task
 from polymoment._recourse.policy import PolicyProblem
 from polymoment._relaxation import PolynomialSet, monomials
 from polymoment._relaxation.region import center_and_radius
@@ -33,6 +33,7 @@ _BULK = 0.6
 _PATIENCE_WITH_SOME, _PATIENCE_WITH_ALL = 5, 2
 _MAX_FAILING_CELLS = 24
 _RANDOM_STARTS = 4
+_TINY_MOMENTS = 126
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,10 @@ class Evaluator:
         least = least_order(int(self.stages.rows.degrees.max()))
         self._highest_order = least + MAX_EXTRA_ORDERS if order is None else order
         cells = self.stages.support.scenarios(MAX_INITIAL_SCENARIOS) or [self.stages.support]
-        self.initial = [Part(cell, order or 1) for cell in cells]
+        # At order 1 the bound on a curved second stage improves only in proportion to a cell's width.
+        curved = self.stages.is_curved and not cells[0].is_point
+        first = 2 if curved and estimator.can_afford(cells[0], 2, _TINY_MOMENTS) else 1
+        self.initial = [Part(cell, order or first) for cell in cells]
         self._bounds: dict[tuple[bytes, Part], PointBound] = {}
         self._costs: dict[tuple[bytes, Part], float] = {}
 
@@ -83,11 +87,11 @@ class Evaluator:
         return partial(_policy_cost, attempts, bound.value + tolerance)
 
     def _policy_problems(self, x: Floats, cell: Cell) -> Iterator[PolicyProblem]:
-        """The richest policy that can be checked and integrated, then a constant one if that may do better."""
+        """The richest policy that can be checked and integrated, then simpler ones that may do better."""
         stages, size = self.stages, len(self.stages.xi)
         in_xi, in_y = stages.cost.exponents[:, stages.xi], stages.cost.exponents[:, stages.y].sum(axis=1)
         found = False
-        for degree in (None, 1, 0):
+        for degree in (*self._curved_degree(cell), None, 1, 0):
             # A term's degree in one law grows by at most its degree in y, times that of the policy.
             growth = (size if degree is None else degree) * np.eye(size, dtype=int)
             raised = (in_xi[:, None] + in_y[:, None, None] * growth).reshape(len(in_xi) * size, size)
@@ -98,7 +102,12 @@ class Evaluator:
                 yield search
                 if search.linear or cell.is_point:
                     return
-                found = True
+                found = degree is None
+
+    def _curved_degree(self, cell: Cell) -> list[int]:
+        """An affine policy follows a curved recourse only to second order in the cell's width."""
+        varying = int(np.sum(cell.lower < cell.upper))
+        return {1: [3], 2: [2]}.get(varying, []) if self.stages.is_curved else []
 
     def refine(self, x: Floats, parts: Sequence[Part], gaps: Floats) -> tuple[dict[Part, list[Part]], float]:
         """Replacements for the parts with the largest weighted gaps, and the gap that none can reduce."""
@@ -141,10 +150,10 @@ class Evaluator:
     def _halved(self, part: Part) -> list[Part]:
         return [replace(part, cell=half) for half in self.stages.halves(part.cell) or ()]
 
-    def raised(self, part: Part) -> list[Part]:
+    def raised(self, part: Part, moments: int = MAX_CELL_MOMENTS) -> list[Part]:
         """The part at the next order, if that is allowed and affordable."""
         order = self.estimator.scheme(self.stages.over(self.stages.first, part.cell), part.order).order + 1
-        allowed = order <= self._highest_order and self.estimator.can_afford(part.cell, order)
+        allowed = order <= self._highest_order and self.estimator.can_afford(part.cell, order, moments)
         return [replace(part, order=order)] if allowed else []
 
     def _pointwise_gap(self, x: Floats, part: Part, gap: float) -> float:

@@ -94,11 +94,10 @@ def minimise_surrogate(
             if near is None and inner.region is not box and (near := whole.improve(start, clock)):
                 # The cuts leave no interior. The few decisions that remain are often round numbers.
                 near = whole.check(first.rounded(near.point, 5)) or near
-            value = (
-                math.inf if near is None else float(cost(near.point) + recourse(box.scaled_point(near.point)))
-            )
-            if near is not None and value < best.value:
-                best = replace(best, x=near.point, value=value)
+            # Upper bounds take x as feasible, which a point that only nearly meets flat constraints is not.
+            if near is not None and not (near.is_doubtful and near.gain > tolerance / 1e3):
+                value = float(cost(near.point) + recourse(box.scaled_point(near.point)))
+                best = replace(best, x=near.point, value=value) if value < best.value else best
             if best.value - best.bound <= tolerance:
                 return best
     return best

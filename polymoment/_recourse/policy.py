@@ -48,7 +48,7 @@ class PolicyProblem:
     """
 
     def __init__(self, cost: Polynomial, region: Region, count: int, degree: int | None = None) -> None:
-        """`degree` 0 or 1 limits the policy's total degree."""
+        """`degree` limits the policy's total degree. Without it, the policy is multilinear where it can be."""
         first = region.variables - count
         self.parameters = region.free[region.free < first]
         self.outputs = np.arange(first, region.variables)
@@ -82,7 +82,8 @@ class PolicyProblem:
             found = restore(problem, point)
             if found and (best is None or found.value < best.cost):
                 costs = cost_coefficients(found.point)
-                best = Policy(found.value + _MOMENT_ERROR * float(np.ptp(costs)), float(costs.max()))
+                peak = costs.max() + found.gain
+                best = Policy(found.value + _MOMENT_ERROR * float(np.ptp(costs)), float(peak))
             if best and best.cost <= enough:
                 break
         return best
@@ -148,7 +149,8 @@ class PolicyProblem:
             return _from_grid(grid_degrees, cost_degrees, True) @ self._rows(place(coefficients))[:, 0]
 
         free = np.full(len(self.basis) * len(self.outputs), math.inf)
-        return LocalProblem(evaluate, self._equal[owners[1:]], -free, free), cost_coefficients
+        equal, powers, leading = (p[owners[1:]] for p in (self._equal, *self._rows.leading(self.outputs)))
+        return LocalProblem(evaluate, equal, -free, free, powers, leading), cost_coefficients
 
 
 def _tensor(degrees: tuple[int, ...]) -> Ints:

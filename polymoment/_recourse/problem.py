@@ -118,6 +118,9 @@ class TwoStageProgram(Problem):
         last = order[-1] if isinstance(order, tuple | list) and order else order
         return evaluate(self, x, options, Tuning.read(2, basis, solver), self._checked(last))
 
+    def _term_size(self, x: Floats) -> float:
+        return self._first_cost.term_size(x)
+
     def _relax(
         self, options: Options, order: Any = None, products: int | None = None, basis: str = "auto"
     ) -> Relaxation:

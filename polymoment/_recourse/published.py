@@ -81,8 +81,6 @@ class Published(Search):
         self.alpha = 0.1 if alpha is None else finite_number(alpha, "alpha")
         if not 0 < self.alpha < 1:
             raise InputError(f"alpha is {self.alpha:g}. Give a weight between 0 and 1, such as 0.1.")
-        if self.start is not None:
-            raise InputError("The published algorithms have no use for start. Pass measure, or drop it.")
         self.degrees, self.relaxation_order = self._read_order(order)
         self.loops: list[Loop] = []
         self._evaluations: dict[bytes, Evaluation] = {}
@@ -147,6 +145,8 @@ class Published(Search):
         )
         self._box = self._with_ends(*ends)
         x = None
+        if (start := self.feasible_start()) is not None:
+            self._evaluate(start)
         while True:
             for fit, estimate in zip(
                 pending, estimator.run([self._task(fit) for fit in pending]), strict=True
@@ -288,8 +288,9 @@ class Published(Search):
                 self.evaluator, x, self.evaluator.initial
             )
             for _ in range(_EVALUATION_STEPS):
-                open_gap = (min(evaluation.lower, tracker.upper) - tracker.lower) / 50
-                refined = evaluation.step(max(self.tolerance(tracker.lower) / 10, open_gap))
+                known = tracker.lower if tracker.lower > -math.inf else evaluation.lower
+                open_gap = (min(evaluation.lower, tracker.upper) - known) / 50 if known > -math.inf else 0.0
+                refined = evaluation.step(max(self.tolerance(known) / 10, open_gap))
                 tracker.offer_upper(evaluation.upper, x)
                 if not refined or evaluation.lower >= tracker.upper:
                     break

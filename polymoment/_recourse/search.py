@@ -19,7 +19,7 @@ from polymoment._recourse.evaluation import Evaluation, Evaluator
 from polymoment._recourse.sampling import sampled_upper_bound
 from polymoment._recourse.stages import boxed_stages
 from polymoment._relaxation import Region, RegionSearch
-from polymoment._tuning import Tuning
+from polymoment._tuning import DEFAULT_RELAXATIONS, DEFAULT_SECONDS, OUT_OF_BUDGET, Tuning
 
 if TYPE_CHECKING:
     from polymoment._recourse.problem import TwoStageProgram
@@ -27,10 +27,8 @@ if TYPE_CHECKING:
 DEFAULT_RTOL = 1e-5
 #: The default absolute gap, as a share of the objective's range. It matters where the optimum is near 0.
 DEFAULT_ATOL_SHARE = 1e-7
-#: Relaxations and policies that a call computes when the user sets no limit.
-DEFAULT_TASKS = 2_000
-#: The same budget in seconds, for problems whose relaxations are large.
-DEFAULT_SECONDS = 600.0
+#: The most that it can be, so that generous bounds on the variables never make a wide gap "optimal".
+MAX_DEFAULT_ATOL = 1e-5
 
 
 class Search:
@@ -52,32 +50,40 @@ class Search:
             tracker.clock.check()
             stages = boxed_stages(self.problem, tracker.clock, x)
             tracker.magnitude = stages.magnitude
-            tracker.options = tracker.options.with_default_gap(
-                rtol=rtol, atol=DEFAULT_ATOL_SHARE * stages.magnitude
-            )
+            tracker.options = tracker.options.with_default_gap(rtol=rtol, atol=self._default_atol)
             with open_workers(tracker.options.workers) as pool:
                 self.evaluator = Evaluator(Estimator(stages, self.tuning, pool, tracker.clock), self.order)
                 return method()
 
         return tracker.run(prepared)
 
+    def feasible_start(self) -> Floats | None:
+        """The user's start, moved onto the first-stage constraints."""
+        if self.start is None:
+            return None
+        near = RegionSearch(self.problem._first_cost, self.evaluator.stages.first).nearby(self.start)
+        return None if near is None or near.is_doubtful else near.point
+
     def focus_on(self, box: Region) -> None:
         """Measure the objective's range on the box that decides the gap, in case the first one is huge."""
         stages, tracker = self.evaluator.stages, self.tracker
         tracker.magnitude = max(stages.magnitude_on(box), min(stages.magnitude, 1.0))
         if self._default_gap:
-            tracker.options = replace(tracker.options, atol=DEFAULT_ATOL_SHARE * tracker.magnitude)
+            tracker.options = replace(tracker.options, atol=self._default_atol)
 
     def tolerance(self, objective: float) -> float:
         """The gap to aim for, never below what the solvers resolve."""
         reference = self.tracker.upper if self.tracker.upper < math.inf else objective
-        return max(self.tracker.options.allowed_gap(reference), 1e-10 * self.tracker.magnitude)
+        size = max(abs(reference), 1.0) if math.isfinite(reference) else 1.0
+        return max(
+            self.tracker.options.allowed_gap(reference), min(1e-10 * self.tracker.magnitude, 1e-6 * size)
+        )
 
     @property
     def spent(self) -> bool:
         """Whether the default budget is used up."""
         tasks, seconds = self.evaluator.estimator.tasks_run, self.tracker.clock.elapsed
-        return self._unlimited and (tasks >= DEFAULT_TASKS or seconds >= DEFAULT_SECONDS)
+        return self._unlimited and (tasks >= DEFAULT_RELAXATIONS or seconds >= DEFAULT_SECONDS)
 
     def finish(self, status: Status, reason: str, x: Floats | None) -> Stop:
         """Stop short of the gap, with a sampled upper bound at x if there is no other."""
@@ -90,8 +96,11 @@ class Search:
         )
 
     def out_of_budget(self, x: Floats | None) -> Stop:
-        reason = "The default budget is spent. Set time_limit or max_iterations to go on."
-        return self.finish(Status.ITERATION_LIMIT, reason, x)
+        return self.finish(Status.ITERATION_LIMIT, OUT_OF_BUDGET, x)
+
+    @property
+    def _default_atol(self) -> float:
+        return min(DEFAULT_ATOL_SHARE * self.tracker.magnitude, MAX_DEFAULT_ATOL)
 
 
 def evaluate(

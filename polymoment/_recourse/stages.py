@@ -69,6 +69,13 @@ class Stages:
     def is_linear_in_y(self) -> bool:
         return bool(self.rows.exponents[:, self.y].sum(axis=1).max(initial=0) <= 1)
 
+    @property
+    def is_curved(self) -> bool:
+        """Whether y is multiplied by itself anywhere, or by xi in a constraint."""
+        rows = self.rows
+        mixed = rows.exponents[:, self.y].any(axis=1) & rows.exponents[:, self.xi].any(axis=1)
+        return not self.is_linear_in_y or bool(np.any(mixed & (rows.owners > 0)))
+
     @cached_property
     def magnitude(self) -> float:
         """About how much the objective varies over the boxes."""
@@ -149,15 +156,9 @@ def _linear_above(rows: PolynomialSet, region: Region) -> PolynomialSet:
     """For each polynomial, an affine one that is at least as large on the region's box."""
     scaled = rows.rescaled(region.center, region.radius)
     linear, count = scaled.exponents.sum(axis=1) <= 1, len(rows)
-    excess = np.bincount(scaled.owners, np.abs(scaled.coefficients) * ~linear, count) + 4 * region.rounding(
-        rows
-    )
-    above = PolynomialSet(
-        np.concatenate([scaled.owners[linear], np.arange(count)]),
-        np.vstack([scaled.exponents[linear], np.zeros((count, rows.variables), dtype=int)]),
-        np.concatenate([scaled.coefficients[linear], excess]),
-        count,
-    )
+    excess = np.bincount(scaled.owners, np.abs(scaled.coefficients) * ~linear, count)
+    above = PolynomialSet(scaled.owners[linear], scaled.exponents[linear], scaled.coefficients[linear], count)
+    above = above.raised(excess + 4 * region.rounding(rows))
     radius = np.where(region.radius > 0, region.radius, 1.0)
     return above.rescaled(-region.center / radius, 1 / radius)
 

@@ -6,12 +6,13 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from fractions import Fraction
 
 import numpy as np
 
 from g2apm.core.tracker import Clock
-from g2apm.core.types import Bools, Floats
+from g2apm.core.types import Bools, Floats, Ints
 from polymoment._relaxation.polynomial import Polynomial, PolynomialSet
 from polymoment._relaxation.region import EPSILON, Region
 
@@ -32,20 +33,30 @@ class LocalProblem:
     """Minimise row 0 subject to the other rows being >= 0, or 0 where `equal`, in variables of size 1.
 
     `evaluate` gives the rows' values, their Jacobian, and the sizes of the terms that they sum.
+    The constraints' `degrees`, and the sizes of their `leading` terms, say how far from them a point
+    can be that misses them by rounding.
     """
 
     evaluate: Callable[[Floats], Values]
     equal: Bools
     lower: Floats
     upper: Floats
+    degrees: Ints | int = 2
+    leading: Floats | float = math.inf
 
 
 @dataclass(frozen=True)
 class Feasible:
-    """A point, and its objective raised by what its rounding-sized violations could have gained."""
+    """A point, and its objective raised by `gain`: what its rounding-sized violations could have won."""
 
     point: Floats
     value: float
+    gain: float = 0.0
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether the gain is above rounding, as it is where active constraints are flat or tangent."""
+        return self.gain > 1e-10 * abs(self.value) + FEASIBILITY
 
 
 class _Settled(Exception):
@@ -115,7 +126,11 @@ def restore(problem: LocalProblem, start: Floats, steps: int = _NEWTON_STEPS) ->
         allowed = FEASIBILITY * sizes[1:] + 4 * EPSILON * slopes
         violation = np.where(problem.equal, np.abs(values[1:]), np.maximum(-values[1:], 0.0))
         if np.all(violation <= allowed):
-            return Feasible(point, values[0] + _padding(jacobian, sizes, violation, values[1:] <= allowed))
+            errors, tight = violation + 8 * EPSILON * sizes[1:], (values[1:] <= allowed) & (slopes > 0)
+            # A step that mends the errors may run into constraints that are not yet tight.
+            reach = 10 * np.max(errors[tight] / slopes[tight], initial=0.0)
+            gain = _gain(problem, jacobian, errors, values[1:] <= allowed + min(reach, 1.0) * slopes)
+            return Feasible(point, float(values[0] + 8 * EPSILON * sizes[0] + gain), gain)
         if step == steps or (step > 5 and violation.max() > 0.9 * worst):
             return None
         worst = violation.max()
@@ -130,19 +145,24 @@ def restore(problem: LocalProblem, start: Floats, steps: int = _NEWTON_STEPS) ->
     return None
 
 
-def _padding(jacobian: Floats, sizes: Floats, violation: Floats, active: Bools) -> float:
-    """Rounding in the objective, and four times the first-order worth of the violations.
+def _gain(problem: LocalProblem, jacobian: Floats, errors: Floats, active: Bools) -> float:
+    """The most that the objective can have won by these errors in the active constraints.
 
-    The factor covers constraints that vanish to second order, such as y^2 <= 0.
+    At a root of multiplicity m, that is m times their first-order worth. Where a slope vanishes the
+    worth is no guide, but the point is still within the m-th root of the error of a feasible one.
     """
-    rounding = 8 * EPSILON * sizes
     if not active.any() or not jacobian.shape[1]:
-        return float(rounding[0])
-    rows = jacobian[1:][active]
+        return 0.0
+    rows, errors = jacobian[1:][active], errors[active]
+    degrees, leading = (np.broadcast_to(p, active.shape)[active] for p in (problem.degrees, problem.leading))
     lengths = np.where(rows.any(axis=1), np.abs(rows).sum(axis=1), 1.0)
-    prices = np.linalg.lstsq((rows / lengths[:, None]).T, jacobian[0], rcond=1e-8)[0] / lengths
-    worth = 4 * np.abs(prices) @ (violation + rounding[1:])[active]
-    return float(rounding[0] + min(worth, 4 * math.sqrt(FEASIBILITY) * np.abs(jacobian[0]).sum()))
+    cutoff = 1e-8 if degrees.max() <= 2 else FEASIBILITY
+    prices = np.linalg.lstsq((rows / lengths[:, None]).T, jacobian[0], rcond=cutoff)[0] / lengths
+    curved = (degrees > 1) & (leading > 0)
+    roots = errors[curved] ** (1 / degrees[curved]) / leading[curved] ** (1 / degrees[curved])
+    distance = roots.max(initial=math.sqrt(FEASIBILITY))
+    worth = min(np.abs(prices) @ errors, distance * np.abs(jacobian[0]).sum())
+    return float(max(4, degrees.max()) * worth)
 
 
 class RegionSearch:
@@ -154,8 +174,9 @@ class RegionSearch:
         self._rows = rows.joined(region.inequalities).joined(region.equalities)
         self._slopes = self._rows.derivatives(region.free)
         equal = np.arange(len(self._rows) - 1) >= len(region.inequalities)
-        ends = (region.scaled_point(end)[region.free] for end in (region.lower, region.upper))
-        self._problem = LocalProblem(self._evaluate, equal, *ends)
+        lower, upper = (region.scaled_point(end)[region.free] for end in (region.lower, region.upper))
+        constraints = region.inequalities.joined(region.equalities).rescaled(region.center, region.radius)
+        self._problem = LocalProblem(self._evaluate, equal, lower, upper, *constraints.leading(region.free))
 
     def _point(self, free: Floats) -> Floats:
         scaled = np.zeros(self.region.variables)
@@ -177,17 +198,37 @@ class RegionSearch:
 
     def check(self, point: Floats) -> Feasible | None:
         """The point itself, if it meets the constraints."""
-        unmoved = LocalProblem(lambda _: self._evaluate_at(point), self._problem.equal, point, point)
-        return restore(unmoved, point, steps=0)
+        unmoved = replace(
+            self._problem, evaluate=lambda _: self._evaluate_at(point), lower=point, upper=point
+        )
+        found = restore(unmoved, point, steps=0)
+        if found and found.is_doubtful and self._holds_exactly(point):
+            values, _, sizes = self._evaluate_at(point)
+            return Feasible(point, float(values[0] + 8 * EPSILON * sizes[0]))
+        return found
+
+    def _holds_exactly(self, point: Floats) -> bool:
+        exact, region = [Fraction(value) for value in point.tolist()], self.region
+        return all(g.exactly(exact) >= 0 for g in region.inequalities) and not any(
+            h.exactly(exact) for h in region.equalities
+        )
 
     def nearby(self, point: Floats) -> Feasible | None:
         """A feasible point near this one, with short decimals if those are feasible and as good."""
         found = restore(self._problem, self.region.scaled_point(point)[self.region.free])
         near = point if found is None else self._point(found.point)
-        rounded = self.check(self.region.rounded(near, 7))
-        if rounded and (found is None or rounded.value <= found.value + 1e-12 * abs(found.value)):
-            return rounded
-        return None if found is None else Feasible(near, found.value)
+        best = found and replace(found, point=near)
+        candidates = [self.region.rounded(near, 7)]
+        if best and best.is_doubtful:
+            # No solver resolves a degenerate point, but it is often a round number.
+            box, reach = self.region, np.abs(near)
+            wide = box.within(box.lower - reach, box.upper + reach)
+            short = (np.clip(wide.rounded(near, digits), box.lower, box.upper) for digits in (5, 3, 2))
+            candidates = [near, *candidates, *short]
+        for other in filter(None, map(self.check, candidates)):
+            if best is None or other.value <= best.value + 1e-12 * abs(best.value):
+                best = other
+        return best
 
     def improve(self, start: Floats, clock: Clock | None = None) -> Feasible | None:
         """The better of a local minimiser from this start and a feasible point near the start."""

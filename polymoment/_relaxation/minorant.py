@@ -220,15 +220,9 @@ def _generators(region: Region, scheme: Scheme) -> tuple[PolynomialSet, Ints, Fl
     """The products to localize, their factors, and the numbers by which they were normalised."""
     count, size = len(region.inequalities), region.variables
     scaled = region.inequalities.rescaled(region.center, region.radius)
-    constant, rounding = np.zeros((count, size), dtype=int), region.rounding(region.inequalities)
     # Shifting the variables can cancel digits, and no feasible point may be lost to that.
     shifted = region.inequalities.uses[:, region.center != 0].any(axis=1)
-    scaled = PolynomialSet(
-        np.concatenate([scaled.owners, np.arange(count)]),
-        np.concatenate([scaled.exponents, constant]),
-        np.concatenate([scaled.coefficients, rounding * np.where(scaled.degrees == 0, 1e3, shifted)]),
-        count,
-    )
+    scaled = scaled.raised(region.rounding(region.inequalities) * np.where(scaled.degrees == 0, 1e3, shifted))
     at_center = scaled(np.zeros(size))
     boxed = np.intersect1d(np.flatnonzero(region.bounded), region.free) if scheme.use_box else np.arange(0)
     follows_from_box = (scaled.degrees <= 1) & ~scaled.uses[:, np.setdiff1d(np.arange(size), boxed)].any(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from fractions import Fraction
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -62,6 +63,17 @@ class Polynomial:
     def __call__(self, points: ArrayLike) -> Floats:
         """The value at each point; the last axis runs over the variables."""
         return evaluate_monomials(self.exponents, np.asarray(points, float)) @ self.coefficients
+
+    def term_size(self, point: Floats) -> float:
+        """The sum of the terms' absolute values at one point."""
+        return float(evaluate_monomials(self.exponents, np.abs(point)) @ np.abs(self.coefficients))
+
+    def exactly(self, point: Sequence[Fraction]) -> Fraction:
+        """The value at one point, with no rounding."""
+        total = Fraction(0)
+        for row, value in zip(self.exponents, self.coefficients.tolist(), strict=True):
+            total += math.prod((point[v] ** int(row[v]) for v in np.flatnonzero(row)), start=Fraction(value))
+        return total
 
     def __add__(self, other: Polynomial | float) -> Polynomial:
         if not isinstance(other, Polynomial):
@@ -278,9 +290,26 @@ class PolynomialSet:
         coefficients = self.coefficients * factors[self.owners]
         return PolynomialSet(self.owners, self.exponents, coefficients, self.size, tidy=True)
 
+    def raised(self, amounts: Floats) -> PolynomialSet:
+        """Each polynomial plus its own number."""
+        return PolynomialSet(
+            np.concatenate([self.owners, np.arange(self.size)]),
+            np.vstack([self.exponents, np.zeros((self.size, self.variables), dtype=EXPONENT)]),
+            np.concatenate([self.coefficients, amounts]),
+            self.size,
+        )
+
     def rescaled(self, center: ArrayLike, radius: ArrayLike) -> PolynomialSet:
         source, table, weight = _rescale(self.exponents, center, radius)
         return PolynomialSet(self.owners[source], table, self.coefficients[source] * weight, self.size)
+
+    def leading(self, columns: ArrayLike) -> tuple[Ints, Floats]:
+        """Each polynomial's degree in these variables, and the norm of its terms of that degree."""
+        powers = self.exponents[:, np.asarray(columns, dtype=int)].sum(axis=1)
+        degrees = np.zeros(self.size, dtype=int)
+        np.maximum.at(degrees, self.owners, powers)
+        top = np.abs(self.coefficients) * (powers == degrees[self.owners])
+        return degrees, np.bincount(self.owners, top, self.size).astype(float)
 
     def embedded(self, columns: ArrayLike, variables: int) -> PolynomialSet:
         table = np.zeros((len(self.exponents), variables), dtype=EXPONENT)

@@ -76,6 +76,18 @@ class Region:
     def within(self, lower: Floats, upper: Floats) -> Region:
         return replace(self, lower=lower, upper=upper)
 
+    def widths(self, first: Region) -> Floats:
+        """Each side as a share of that of the first box; 0 where it is too narrow to be worth splitting."""
+        shares = self.radius / np.where(first.radius > 0, first.radius, 1.0)
+        return np.where((shares > 1e-8) & (self.radius > 1e-9 * np.abs(self.center)), shares, 0.0)
+
+    def halves(self, axis: int) -> tuple[Region, Region]:
+        at = np.arange(self.variables) == axis
+        return (
+            self.within(self.lower, np.where(at, self.center, self.upper)),
+            self.within(np.where(at, self.center, self.lower), self.upper),
+        )
+
     def point(self, scaled: Floats) -> Floats:
         return np.clip(self.center + self.radius * scaled, self.lower, self.upper)
 

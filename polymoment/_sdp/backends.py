@@ -31,7 +31,8 @@ _CLARABEL_AFFORDABLE_WORK = 2 * triangle(45) ** 3
 def choose_backends(variables: int, cones: Cones) -> list[str]:
     """The solvers worth trying on a program of this size, best first."""
     work = sum(triangle(side) ** 3 for side in cones.semidefinite)
-    schur_work = variables**3 / 10 + 1e6 * len(cones.semidefinite)
+    # QICS adds a dense term to its Schur complement for each matrix, however small.
+    schur_work = variables**3 / 10 + (1e6 + 100 * variables**2) * len(cones.semidefinite)
     if variables > MAX_SCHUR_VARIABLES:
         return ["clarabel", "scs"] if work <= _CLARABEL_AFFORDABLE_WORK else ["scs"]
     if work <= _CLARABEL_FAST_WORK + schur_work:

@@ -40,6 +40,17 @@ def test_a_small_objective_is_judged_at_its_own_scale():
     assert pm.certify(problem, [1]).verdict == "optimal"
 
 
+def test_an_optimum_of_zero_is_judged_at_the_size_of_its_terms():
+    problem = pm.PolynomialProgram((x**2 + y - 11) ** 2 + (x + y**2 - 7) ** 2)
+    assert pm.certify(problem, [3.0002, 2]).verdict == "optimal"
+    assert pm.certify(problem, [3.01, 2]).verdict == "suboptimal"
+
+
+def test_a_method_with_a_wide_default_gap_does_not_widen_the_tolerance():
+    report = pm.certify(pm.examples.known_moments(), [-0.64, 0.768], method="joint", order=2, upper=-2.5798)
+    assert (report.verdict, report.claims) == ("suboptimal", {"upper": "refuted"})
+
+
 def test_claims_without_a_decision():
     problem = pm.examples.six_hump_camel()
     assert pm.certify(problem, lower=-1.1, upper=-1.05).claims == {"lower": "confirmed", "upper": "refuted"}

@@ -9,6 +9,7 @@ import pytest
 
 import polymoment as pm
 from polymoment import PolynomialProgram
+from polymoment._polynomial import boxes
 
 x, y = pm.variable("x"), pm.variable("y")
 
@@ -175,3 +176,50 @@ def test_evaluate():
     outside = pm.evaluate(problem, [2, 1])
     assert outside.status == "infeasible"
     assert "by 1" in outside.message
+
+
+@pytest.mark.parametrize(
+    ("objective", "constraints", "optimum"),
+    [
+        (x, [(x - 1) ** 4 <= 0], 1),
+        (x, [(x - 1) ** 2 == 0], 1),
+        (x, [(x - 1) ** 3 >= 0, x <= 3], 1),
+        (x, [(x**2 - 2) ** 3 >= 0, x >= 0, x <= 3], math.sqrt(2)),
+        (-x, [(1 - x) ** 3 >= y, x >= 0, y >= 0], -1),
+        (y, [(x - 2) ** 2 + (y - 1) ** 2 <= 1, x**2 + (y - 1) ** 2 <= 1], 1),
+    ],
+)
+def test_flat_and_tangent_constraints_do_not_lower_the_upper_bound(objective, constraints, optimum):
+    result = pm.solve(PolynomialProgram(objective, constraints), max_iterations=10)
+    assert optimum in result.bracket
+    assert result.gap < 1e-3
+
+
+def test_branching_closes_a_gap_that_is_below_the_solvers_resolution():
+    beale = (1.5 - x + x * y) ** 2 + (2.25 - x + x * y**2) ** 2 + (2.625 - x + x * y**3) ** 2
+    result = pm.solve(PolynomialProgram(beale, [x**2 <= 4.5**2, y**2 <= 4.5**2]))
+    assert_solved(result, 0, 1e-6)
+    assert "box(es)" in result.message
+
+
+def knapsack():
+    values, weights = np.random.default_rng(0).integers(1, 30, (2, 10))
+    picks, z = np.array(list(itertools.product([0, 1], repeat=10))), pm.variables("z", 10)
+    problem = PolynomialProgram(z @ values, [z @ weights <= 60, z**2 == z], maximize=True)
+    return problem, (picks @ values)[picks @ weights <= 60].max()
+
+
+def test_branching_takes_the_place_of_a_large_order(monkeypatch):
+    problem, best = knapsack()
+    result = pm.solve(problem)
+    assert_solved(result, best, 1e-4)
+    assert result.order == 1
+    assert all(record.lower <= best <= record.upper for record in result.history)
+    monkeypatch.setattr(boxes, "DEFAULT_RELAXATIONS", 1)
+    stopped = pm.solve(problem)
+    assert (stopped.status, best in stopped.bracket) == ("iteration_limit", True)
+
+
+def test_branching_proves_infeasibility():
+    z = pm.variables("z", 9)
+    assert pm.solve(PolynomialProgram(z[0], [z**2 == 1, z[:3].sum() == 0])).status == "infeasible"

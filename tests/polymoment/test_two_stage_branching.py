@@ -95,6 +95,18 @@ def test_generous_bounds_cost_no_accuracy():
     assert_solved(pm.solve(problem), 0.25, 1e-5)
 
 
+def test_a_curved_recourse_needs_few_cells():
+    result = pm.solve(program(y, [y * (1 + xi) >= 1 - x, y >= 0, y <= 3], x**2))
+    assert_solved(result, math.log(2) - math.log(2) ** 2 / 4, 1e-5)
+    assert result.history[-1].cells < 20
+
+
+def test_flat_constraints_do_not_lower_the_upper_bound():
+    first = program(y, [y >= xi, y <= 2], x, first_constraints=[(x - 1) ** 3 >= 0, x <= 2])
+    assert 1.5 in pm.solve(first, max_iterations=3).bracket
+    assert 1 in pm.evaluate(program(y, [(y - 1) ** 4 <= 0]), [0]).bracket
+
+
 def test_a_large_table_and_a_polytope_are_split():
     table = np.random.default_rng(0).random(5_000)
     result = pm.evaluate(program(y, [y >= pm.scenarios(table)[0] - x, y >= 0]), [0.3], atol=1e-5)
@@ -182,7 +194,7 @@ def test_every_way_of_stopping_keeps_valid_bounds(monkeypatch):
             raise KeyboardInterrupt
 
     problem = examples.cubic_recourse()
-    monkeypatch.setattr(search, "DEFAULT_TASKS", 3)
+    monkeypatch.setattr(search, "DEFAULT_RELAXATIONS", 3)
     stops = {
         "interrupted": pm.solve(problem, callback=interrupt),
         "time_limit": pm.solve(problem, time_limit=0),
