@@ -42,6 +42,7 @@ ERRATA = [
     "Example 2: the printed decision is right, but its probability is 0.9000, not 0.80.",
     "Example 3: the printed (0, 0, 0.3, 0.7) gives 0.8958; (0, 0, 0.381, 0.619) gives 0.9010.",
     "Example 4: ALCC's 0.238 at order 2 is below the optimum; a regularised value is no bound.",
+    "Example 3: the relaxation of order 3 has the value 0.9972, not 0.999; rough solves overshoot it.",
     "Example 1: ALCC's x4 at order 3 should be -0.236, not 0.236.",
     "Example 1 has 8,470 moments at order 3, not 8,463.",
     "Where a relaxation's value is 1 its decision is not unique, so the printed ones need not recur.",

@@ -35,7 +35,7 @@ DEFAULT_COST_GAP = 1e-3  # relative
 DEFAULT_SAMPLED_GAP = 0.02
 MAX_DEFAULT_MOMENTS = 2_500  # the default method skips a larger relaxation unless `order` asks for it
 _QUICK_SDP_STEPS = 200
-_FIRST_CHEBYSHEV_ORDER = 5
+_FIRST_CHEBYSHEV_ORDER = 7
 _RELAXING = ("order", "basis", "solver", "stokes")
 _WHY = {
     "branch": "Branch-and-bound over the decision and the random variables.",
