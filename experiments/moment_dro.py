@@ -14,11 +14,15 @@ CASES = [
     ("5.2", examples.robust_disc, 0.0160),
     ("5.3", examples.robust_triangle, -7.0017),
     ("5.4, convex hull", examples.robust_annulus, -12.6420),
-    ("5.5 as printed", lambda: examples.robust_portfolio(corrected=False), -1.0136),
+    ("5.5 as printed", lambda: examples.robust_portfolio(as_published=True), -1.0136),
     ("5.5 corrected", examples.robust_portfolio, -1.0136),
     ("5.6", examples.safe_order, -7.5),
     *(
-        (f"5.7, N={n}, {name}", lambda n=n, fixed=fixed: examples.sampled_portfolio(n, fixed), printed)
+        (
+            f"5.7, N={n}, {name}",
+            lambda n=n, fixed=fixed: examples.sampled_portfolio(n, as_published=not fixed),
+            printed,
+        )
         for name, fixed in (("as printed", False), ("corrected", True))
         for n, printed in ((50, -0.9711), (100, -0.9743), (200, -0.9749))
     ),

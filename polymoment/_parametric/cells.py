@@ -17,6 +17,8 @@ from polymoment._relaxation.exponents import distinct, evaluate_monomials
 from polymoment._relaxation.region import EPSILON
 
 _MAX_GRID = 600
+_NEGLIGIBLE = 1e-6
+_MAX_WEIGHTED_PARTS = 2
 
 
 class Cell:
@@ -76,6 +78,13 @@ class Cell:
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         return self._gathered([part.sample(count, rng) for part in self.parts], count)
 
+    def weighted_sample(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Points that favour the faces, with weights of mean 1. In many dimensions those would vary too much."""
+        if not 0 < len(self.parts) <= _MAX_WEIGHTED_PARTS:
+            return self.sample(count, rng), np.ones(count)
+        points, weights = zip(*(part.edge_sample(count, rng) for part in self.parts), strict=True)
+        return self._gathered(points, count), np.prod(weights, axis=0)
+
     def nodes(self, degree: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Points and weights on which to fit a polynomial of this degree."""
         rules = [rule for part in self.parts if (rule := part.rule(degree + 3))]
@@ -103,6 +112,11 @@ class Cell:
         sides = self.parts[index].halves(self._columns[index].index(column))
         return [Cell([*self.parts[:index], side, *self.parts[index + 1 :]], self._columns) for side in sides]
 
+    def points(self) -> list[Cell]:
+        """A cell for each outcome of a finite one."""
+        sides = self.halves(int(self.free[0])) if len(self.free) else []
+        return [point for side in sides for point in side.points()] or [self]
+
     def inherited(self, polynomials: PolynomialSet, parent: Cell) -> PolynomialSet:
         """Polynomials in a larger cell's variables, in this one's."""
         unit = np.where(parent.radius > 0, parent.radius, 1.0)
@@ -122,6 +136,7 @@ class Local:
     """The program on one cell, in (u, v). The decision is `frame.center + frame.radius * u`.
 
     `inequalities` leave out what follows from the box of the decision, which is in `low` and `high`.
+    `errors` limit the rounding that the change of variables left in them and in the `equalities`.
     `circles` vanish on the noise, since they tie the cosine of a random angle to its sine.
     """
 
@@ -139,16 +154,26 @@ class Local:
         self.rounding = float(_rounding(PolynomialSet.of([model.cost], len(center)), reach)[0])
         above, level = (rows.rescaled(center, radius) for rows in (model.inequalities, model.equalities))
         slack = _rounding(model.inequalities, reach)
-        implied = [
-            self.bounded[g.used].all() and g.unit_range()[0] >= -e for g, e in zip(above, slack, strict=True)
-        ]
-        self.inequalities = _normalised(above.take(np.flatnonzero(np.logical_not(implied))))
-        self.equalities = _normalised(
-            level.take(np.flatnonzero(level.norms > _rounding(model.equalities, reach)))
-        )
+        # On a box so small that a constraint is mostly rounding, that is no evidence that the box implies it.
+        excused = np.where((slack <= _NEGLIGIBLE * above.norms) | (above.degrees == 0), slack, -slack)
+        implied = [self._least(g) >= -error for g, error in zip(above, excused, strict=True)]
+        misfit = _rounding(model.equalities, reach)
+        kept, tied = np.flatnonzero(np.logical_not(implied)), np.flatnonzero(level.norms > misfit)
+        self.inequalities, self.equalities = _normalised(above.take(kept)), _normalised(level.take(tied))
+        self.errors = np.append(slack[kept] / above.norms[kept], misfit[tied] / level.norms[tied])
         columns = [[model.count + c for c in own] for own in model.noise.columns.values() if len(own) == 2]
         squares = [Polynomial(2 * np.eye(len(center))[pair], [1.0, 1.0]) - 1.0 for pair in columns]
         self.circles = [circle.rescaled(center, radius) for circle in squares]
+
+    def _least(self, g: Polynomial) -> float:
+        """A lower bound on g over the boxes of the decision and of the noise."""
+        if self.bounded[g.used].all():
+            return g.unit_range()[0]
+        if g.degree > 1 or len(g.used) > 1 or g.used[0] >= self.count:
+            return -math.inf
+        origin, column = np.zeros(g.variables), g.used[0]
+        slope = float(g.derivative(column)(origin))
+        return float(g(origin) + slope * (self.low if slope > 0 else self.high)[column])
 
     @property
     def is_boxed(self) -> bool:

@@ -17,6 +17,7 @@ from polymoment._relaxation import Polynomial, PolynomialSet, Region, enclosed
 
 _STARTS = 32
 _RAYS = 500
+_MAX_SHRUNK_VARIABLES = 8
 _WIDEST = 100.0  # a box wider than this, in units of the minimisers' spread, would spoil the scaling
 
 
@@ -57,22 +58,27 @@ def decision_frame(model: Model, whole: Cell, rng: np.random.Generator, clock: C
 
 
 def confined(model: Model, frame: Region, whole: Cell, rng: np.random.Generator, clock: Clock) -> Region:
-    """A finite box that holds the minimisers of every outcome, if one can be proved; otherwise the frame itself.
+    """A finite or a much smaller box that is proved to hold the minimisers of every outcome, or else the frame.
 
     No minimiser costs more than a feasible policy does at its worst.
     """
-    if frame.bounded.all() or not whole.bounded.all():
+    if not whole.bounded.all() or (frame.bounded.all() and not 0 < len(frame.free) <= _MAX_SHRUNK_VARIABLES):
         return frame
     local = Local(model, frame, whole)
     descent = Descent(local, clock)
-    policy = best_policy(descent, best_start(descent, whole.sample(1, rng), [], rng), -math.inf, 0.0, rng)
+    start = best_start(descent, whole.sample(1, rng), [], rng)
+    if (
+        frame.bounded.all()
+        and np.ptp(descent.minimisers(start, whole.sample(8, rng))[0], axis=0).max() > 1 / _WIDEST
+    ):
+        return frame
+    policy = best_policy(descent, start, -math.inf, 0.0, rng)
     if policy is None:
         return frame
     (cost,) = composed(PolynomialSet.of([local.cost], local.cost.variables), policy.decision)
     least, most = cost.unit_range()
-    ceiling = (
-        most + 0.1 * (most - least) + 1e-3 * np.abs(local.cost.coefficients).max(initial=0.0) + local.rounding
-    )
+    room = (1e-9 if frame.bounded.all() else 1e-3) * np.abs(local.cost.coefficients).max(initial=0.0)
+    ceiling = most + 0.1 * (most - least) + room + local.rounding + policy.doubt
     cheap = local.inequalities.joined(PolynomialSet.of([ceiling - local.cost], local.cost.variables))
     joint = enclosed(
         Region(
@@ -86,7 +92,8 @@ def confined(model: Model, frame: Region, whole: Cell, rng: np.random.Generator,
     low, high = joint.lower[: model.count], joint.upper[: model.count]
     if joint.is_empty or not np.all(high - low < _WIDEST):
         return frame
-    return frame.within(frame.point(low - 0.01 * (high - low)), frame.point(high + 0.01 * (high - low)))
+    room = 0.01 * (high - low)
+    return frame.within(frame.point(low - room), frame.point(high + room))
 
 
 def runs_off(local: Local, rng: np.random.Generator) -> bool:
@@ -103,6 +110,7 @@ def runs_off(local: Local, rng: np.random.Generator) -> bool:
 def best_start(descent: Descent, outcome: Floats, hints: list[Floats], rng: np.random.Generator) -> Floats:
     """The best local minimiser at one outcome (a row), from the hints and from random starts."""
     local = descent.local
-    starts = np.vstack([*hints, np.zeros(local.count), rng.uniform(-1, 1, (_STARTS, local.count))])
+    count = min(_STARTS, 4 * local.count) if hints else _STARTS
+    starts = np.vstack([*hints, np.zeros(local.count), rng.uniform(-1, 1, (count, local.count))])
     decisions, costs = descent.minimisers(starts, np.repeat(outcome, len(starts), axis=0))
     return np.asarray(decisions[np.argmin(costs)])

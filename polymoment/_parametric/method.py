@@ -16,7 +16,7 @@ from polymoment._moment_law import MomentLaw
 from polymoment._parametric.bases import BodyOrder, read_basis
 from polymoment._parametric.cells import Cell, Local
 from polymoment._parametric.framing import confined, decision_frame, runs_off
-from polymoment._parametric.pieces import Piece, Setting
+from polymoment._parametric.pieces import CHEAP_MOMENTS, Piece, Setting
 from polymoment._parametric.program import ParametricProgram
 from polymoment._parametric.result import BoundFunction, DecisionRule, ParametricResult, mean_and_covariance
 from polymoment._parametric.sampling import DEFAULT_SAMPLES, sampled_limit
@@ -30,14 +30,16 @@ DEFAULT_RTOL = 1e-6
 DEFAULT_ATOL = 1e-7
 #: Most refinements of a solve with no `max_iterations` and no `time_limit`; larger relaxations get fewer.
 DEFAULT_REFINEMENTS = 60
+#: No refinement of such a solve begins after this many seconds.
+DEFAULT_SECONDS = 30
 MAX_CELLS = 2_000
 #: Most moments of a relaxation whose order is chosen for the user.
 MAX_RAISED_MOMENTS = 500
 
 _DEFAULT_WORK = 2e5  # squared moments, summed over the relaxations
-_CHEAP_MOMENTS = 130
 _MAX_RAISES = 6
 _TRIES_FOR_A_FLOOR = 8
+_TIME_FOR_SAMPLES = 0.25  # the share of a time limit that is kept for them while there is no policy
 _WHY = {
     "s-sos": "One relaxation gives a polynomial that bounds the optimum at every outcome.",
     "piecewise": "A polynomial on each cell of the noise space bounds the optimum there.",
@@ -56,14 +58,14 @@ def solve(
     samples = DEFAULT_SAMPLES if samples is None else whole_number(samples, "samples", 0)
     if 0 < samples < 30:
         raise InputError(f"samples is {samples}. A confidence limit needs at least 30; 0 turns sampling off.")
-    search = _Search(problem, options, order, basis, solver)
-    stop = search.tracker.run(lambda: search.run(samples))
+    search = _Search(problem, options, order, basis, solver, samples)
+    stop = search.tracker.run(search.run)
     fields = search.fields()
     return search.tracker.result(ParametricResult, stop, search.method, _WHY[search.method], **fields)
 
 
 def first_relaxation(problem: ParametricProgram, options: Options, order: Any, basis: Any) -> Relaxation:
-    search = _Search(problem, options, order, basis, "auto")
+    search = _Search(problem, options, order, basis, "auto", 0)
     try:
         root = search.root()
     except Stop as stop:
@@ -78,7 +80,7 @@ def _degree_in_x(local: Local) -> int:
 
 class _Search:
     def __init__(
-        self, problem: ParametricProgram, options: Options, order: Any, basis: Any, solver: str
+        self, problem: ParametricProgram, options: Options, order: Any, basis: Any, solver: str, samples: int
     ) -> None:
         self._problem, self._model, self.tracker = problem, problem._model, new_tracker(problem, options)
         self._basis, self._solver = (
@@ -94,6 +96,7 @@ class _Search:
         self._rng = np.random.default_rng(options.seed or 0)
         self._pieces: list[Piece] = []
         self._can_sample = not any(isinstance(factor.law, MomentLaw) for factor in self._model.space.factors)
+        self._samples = samples if self._can_sample and options.require != "numerical" else 0
         self._work = 0.0
         self._spent: set[Piece] = set()
         self._stuck: set[Piece] = set()
@@ -107,7 +110,9 @@ class _Search:
         local = Local(model, frame, whole)
         if self._can_sample and runs_off(local, self._rng):
             raise Stop(Status.UNBOUNDED, "With positive probability, the objective improves without end.")
-        if not local.is_boxed or (self.method == "piecewise" and _degree_in_x(local) > 2):
+        if not local.is_boxed or (
+            self.method == "piecewise" and (_degree_in_x(local) != 2 or frame.bounded.all())
+        ):
             frame = confined(model, frame, whole, self._rng, clock)
         hints = (
             []
@@ -126,7 +131,7 @@ class _Search:
         if self._order is None and self._basis is None and self.method == "piecewise":
             # Degrees in the noise pay at once; those in x only once splitting stops paying.
             root.lead = least - max(1, math.ceil(_degree_in_x(root.local) / 2))
-            while root.order < least + 2 and root.moments(root.order + 1) <= _CHEAP_MOMENTS:
+            while root.order < least + 2 and root.moments(root.order + 1) <= CHEAP_MOMENTS:
                 root.order, root.lead = root.order + 1, root.lead + 1
         self._top_order = self._order or root.order + _MAX_RAISES
         if self._basis is not None:
@@ -141,7 +146,7 @@ class _Search:
         """The published relaxation of an unconstrained program ignores the support of the noise."""
         return self.method == "piecewise" or bool(self._problem.constraints + self._problem.other_constraints)
 
-    def run(self, samples: int) -> Stop:
+    def run(self) -> Stop:
         tracker, root = self.tracker, self.root()
         self._pieces = [root]
         for _ in root.relax(self.on_cell(root)):
@@ -152,9 +157,7 @@ class _Search:
         self._offer()
         self._fit(root)
         stop = self._refine(root)
-        if stop.status is not Status.OPTIMAL and samples:
-            return self._sample(samples, stop)
-        return stop
+        return self._sample(stop) if self._samples and stop.status is not Status.OPTIMAL else stop
 
     def _fit(self, piece: Piece) -> None:
         if piece.floor.bound == math.inf:
@@ -170,86 +173,94 @@ class _Search:
         self.tracker.x = self._statistics()[0]
 
     def _refine(self, root: Piece) -> Stop:
-        tracker, options = self.tracker, self.tracker.options
-        by_default = options.max_iterations is None and options.time_limit is None
-        limit = DEFAULT_REFINEMENTS if by_default else options.max_iterations or math.inf
+        tracker = self.tracker
         self._work = root.moments(root.order) ** 2
         while True:
             self._offer()
             tracker.record(tracker.x, len(self._pieces))
-            if tracker.converged:
-                return Stop(Status.OPTIMAL, "The gap is met.")
-            tracker.clock.check()
-            if self.method == "s-sos":
+            if stop := self._limit():
+                return stop
+            floorless = tracker.lower == -math.inf
+            if (floorless and len(tracker.history) > _TRIES_FOR_A_FLOOR) or not self._improve():
+                unbounded = "No bound was found: the objective may be unbounded in x. Give bounds on x."
                 return Stop(
-                    Status.ITERATION_LIMIT, 'Raise the order, or use method="piecewise", for a smaller gap.'
+                    Status.STALLED,
+                    unbounded if floorless else "No cell can be split or given a higher order.",
                 )
-            if len(tracker.history) >= limit or (by_default and self._work > _DEFAULT_WORK):
-                return Stop(
-                    Status.ITERATION_LIMIT,
-                    f"Stopped after {len(tracker.history)} iteration(s). Set a larger max_iterations to refine further.",
-                )
-            if len(self._pieces) >= MAX_CELLS:
-                return Stop(Status.SIZE_LIMIT, f"The limit of {MAX_CELLS:,} cells was reached.")
-            if (
-                tracker.lower == -math.inf and len(tracker.history) > _TRIES_FOR_A_FLOOR
-            ) or not self._improve():
-                if tracker.lower == -math.inf:
-                    return Stop(
-                        Status.STALLED,
-                        "No bound was found: the objective may be unbounded in x. Give bounds on x.",
-                    )
-                return Stop(Status.STALLED, "No cell can be split or given a higher order.")
+
+    def _limit(self) -> Stop | None:
+        """The reason not to refine again, if there is one."""
+        tracker, options, clock = self.tracker, self.tracker.options, self.tracker.clock
+        if tracker.converged:
+            return Stop(Status.OPTIMAL, "The gap is met.")
+        clock.check()
+        if self.method == "s-sos":
+            return Stop(
+                Status.ITERATION_LIMIT, 'Raise the order, or use method="piecewise", for a smaller gap.'
+            )
+        done = len(tracker.history)
+        spent = done >= DEFAULT_REFINEMENTS or self._work > _DEFAULT_WORK or clock.elapsed > DEFAULT_SECONDS
+        by_default = options.max_iterations is None and options.time_limit is None
+        if done >= (options.max_iterations or math.inf) or (by_default and spent):
+            return Stop(
+                Status.ITERATION_LIMIT, f"Stopped after {done} iteration(s). A larger max_iterations goes on."
+            )
+        if len(self._pieces) >= MAX_CELLS:
+            return Stop(Status.SIZE_LIMIT, f"The limit of {MAX_CELLS:,} cells was reached.")
+        if self._samples and tracker.upper == math.inf and clock.remaining < _TIME_FOR_SAMPLES * clock.limit:
+            return clock.expired()
+        return None
 
     def _urgency(self, piece: Piece) -> tuple[bool, float]:
-        """Cells without a floor come first. One without a policy counts by its probability alone."""
-        gap = piece.upper - piece.floor.bound
+        """Cells without a floor come first, then those without a policy, unless an equality may rule one out."""
+        gap = piece.slack if piece.policy is None and len(piece.local.equalities) else piece.gap
         typical = abs(self.tracker.lower) + 1.0 if math.isfinite(self.tracker.lower) else 1.0
-        return piece.floor.bound == -math.inf, piece.cell.probability * (
-            gap if math.isfinite(gap) else typical
-        )
+        return piece.floor.bound == -math.inf, gap if math.isfinite(gap) else piece.cell.probability * typical
 
     def _improve(self) -> bool:
         """Split the most urgent cell, or raise its order if splitting has stopped paying."""
         for piece in sorted(
-            set(self._pieces) - self._spent,
-            key=lambda p: (self._urgency(p), -self._pieces.index(p)),
-            reverse=True,
+            (p for p in self._pieces if p not in self._spent), key=self._urgency, reverse=True
         ):
             can_rise = piece.order < self._top_order and piece.moments(piece.order + 1) <= MAX_RAISED_MOMENTS
-            cells = [] if can_rise and piece in self._stuck else piece.halves()
-            if not cells and not can_rise:
+            if cells := [] if can_rise and piece in self._stuck else piece.split():
+                children = self._split(piece, cells)
+            elif can_rise:
+                children = [self._raised(piece)]
+            else:
                 self._spent.add(piece)
                 continue
-            children = [
-                Piece(self._setting, cell, piece.order + (not cells), piece) for cell in cells or [piece.cell]
-            ]
-            if not cells and piece not in self._stuck and self._basis is None:
-                children[0].lead += 1
-            for child in children:
-                for _ in child.relax(on_cell=True):
-                    pass
-                self._fit(child)
-                self._work += child.moments(child.order) ** 2
-            before = piece.cell.probability * (piece.upper - piece.floor.bound)
-            after = sum(child.cell.probability * (child.upper - child.floor.bound) for child in children)
-            if any(child.floor.bound == -math.inf for child in children) or (
-                cells and 0.8 * before < after < math.inf
-            ):
-                self._stuck.update(children)
-            elif not cells and children[
-                0
-            ].floor.bound - piece.floor.bound <= self.tracker.options.allowed_gap(self.tracker.lower):
-                (self._spent if piece in self._stuck and not piece.halves() else self._stuck).update(children)
             self._pieces = [other for other in self._pieces if other is not piece] + children
             return True
         return False
 
-    def _sample(self, samples: int, stop: Stop) -> Stop:
-        """Replace a poor or missing bound from policies by a confidence limit, where that is allowed."""
-        tracker = self.tracker
-        if tracker.options.require == "numerical" or not self._can_sample:
-            return stop
+    def _split(self, piece: Piece, cells: list[Cell]) -> list[Piece]:
+        children = [self._bounded(Piece(self._setting, cell, piece.order, piece)) for cell in cells]
+        after = sum(child.gap for child in children)
+        if any(child.floor.bound == -math.inf for child in children) or 0.8 * piece.gap < after < math.inf:
+            self._stuck.update(children)
+        return children
+
+    def _raised(self, piece: Piece) -> Piece:
+        """The piece at the next order: in the noise alone, unless it is stuck."""
+        child, stuck = Piece(self._setting, piece.cell, piece.order + 1, piece), piece in self._stuck
+        child.lead += not stuck and self._basis is None
+        if self._bounded(child).floor.bound == -math.inf:
+            self._stuck.add(child)
+        elif child.floor.bound - piece.floor.bound <= self.tracker.options.allowed_gap(self.tracker.lower):
+            (self._spent if stuck and not piece.split() else self._stuck).add(child)
+        return child
+
+    def _bounded(self, piece: Piece) -> Piece:
+        for _ in piece.relax(on_cell=True):
+            pass
+        self._fit(piece)
+        self._work += piece.moments(piece.order) ** 2
+        return piece
+
+    def _sample(self, stop: Stop) -> Stop:
+        """Replace a poor or missing bound from policies by a confidence limit."""
+        tracker, samples = self.tracker, self._samples
         if tracker.x is None or tracker.gap <= 1e-3 * abs(tracker.lower) < math.inf:
             return stop
         estimate, limit = sampled_limit(self._pieces, samples, tracker.options.confidence, self._rng)

@@ -49,6 +49,10 @@ class Part(ABC):
     @abstractmethod
     def sample(self, count: int, rng: np.random.Generator) -> Floats: ...
 
+    def edge_sample(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """A sample that favours the ends, where polynomials fit worst, and the weights that undo this."""
+        return self.sample(count, rng), np.ones(count)
+
     def rule(self, count: int) -> tuple[Floats, Floats] | None:
         """About `count` points with weights that stand in well for the part, if it has such a rule."""
         if len(self.center) > 1:
@@ -82,7 +86,12 @@ class Table(Part):
         return (self.scaled(self.rows), self.weights) if len(self.rows) <= 4 * count else super().rule(count)
 
     def halves(self, column: int) -> Sequence[Part]:
-        left = self.rows[:, column] <= self.center[column]
+        values = self.rows[:, column]
+        left = (
+            values <= self.center[column]
+            if self.center[column] < self.upper[column]
+            else values < values.max()
+        )
         sides = (left, ~left) if not left.all() else ()
         return [Table(self.probability * self.weights[s].sum(), self.rows[s], self.weights[s]) for s in sides]
 
@@ -108,7 +117,15 @@ class Interval(Part):
         return interval_moments(self.law, *ends, int(exponents.max(initial=0)))[exponents[:, 0]]
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
-        levels = np.clip(rng.uniform(*self._levels, (count, 1)), 2.0**-54, 1 - 2.0**-53)
+        return self._at(rng.uniform(size=count))
+
+    def edge_sample(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        angles = rng.uniform(0, math.pi, count)
+        return self._at((1 - np.cos(angles)) / 2), np.sin(angles) * math.pi / 2
+
+    def _at(self, shares: Floats) -> Floats:
+        """The points with these shares of the part below them."""
+        levels = np.clip(self._levels[0] + np.ptp(self._levels) * shares[:, None], 2.0**-54, 1 - 2.0**-53)
         return self.scaled(np.clip(self.law.quantile(levels), self.lower, self.upper))
 
     def halves(self, column: int) -> Sequence[Part]:

@@ -19,7 +19,7 @@ from polymoment._parametric.framing import best_start
 from polymoment._parametric.policy import Policy, best_policy, mean_cost
 from polymoment._parametric.program import Model
 from polymoment._parametric.splitting import floors
-from polymoment._parametric.squares import Floor, Squares, products, useful_basis
+from polymoment._parametric.squares import Floor, Squares, missed_terms, products, useful_basis
 from polymoment._relaxation import PolynomialSet, Region
 
 #: Above this many moments, a program with only a box on x goes to the first-order method.
@@ -27,6 +27,10 @@ MAX_INTERIOR_MOMENTS = 2_000
 #: Most moments of a relaxation with other constraints.
 MAX_CONSTRAINED_MOMENTS = 12_000
 
+#: A relaxation of this size takes less time than a policy.
+CHEAP_MOMENTS = 130
+
+_PROBES = 36
 _STAKE_SAMPLES = 32
 _ROUNDS_TO_A_HINT = 3
 
@@ -67,11 +71,17 @@ class Piece:
                 self.floor = Floor.of(floor, self.local, math.nan, None)
             if parent.policy is not None:
                 decision = cell.inherited(parent.policy.decision, parent.cell)
-                self.policy = Policy(decision, sum(mean_cost(self.local, decision)))
+                doubt = parent.policy.doubt
+                self.policy = Policy(decision, sum(mean_cost(self.local, decision)) + doubt, doubt)
 
     @property
     def upper(self) -> float:
         return math.inf if self.policy is None else self.policy.bound
+
+    @property
+    def gap(self) -> float:
+        """The cell's part of the whole gap."""
+        return self.cell.probability * (self.upper - self.floor.bound)
 
     @cached_property
     def _descent(self) -> Descent:
@@ -111,7 +121,11 @@ class Piece:
         setting, local, basis = self._setting, self.local, self.basis(self.order)
         size = len(products(basis)[0])
         large = setting.solver == "auto" and size > MAX_INTERIOR_MOMENTS
-        if local.is_boxed and (large or setting.solver == "splitting"):
+        if (
+            local.is_boxed
+            and (large or setting.solver == "splitting")
+            and not len(missed_terms(basis, local))
+        ):
             yield from self._split(basis)
             # The method ignores the box, and finds nothing where only the box bounds the cost.
             if self.floor.polynomial is not None or not large or size > MAX_CONSTRAINED_MOMENTS:
@@ -168,8 +182,25 @@ class Piece:
         starts += self.starts[: 1 if self.local.count > 10 else 3]
         return np.asarray(np.min([self._descent.minimisers(start, outcomes)[1] for start in starts], axis=0))
 
-    def halves(self) -> list[Cell]:
-        """The cell split along the variable on which the program depends most there."""
+    @cached_property
+    def slack(self) -> float:
+        """A guess at the cell's part of the distance from the lower bound to the optimum; infinite without one."""
+        if self.floor.polynomial is None:
+            return math.inf
+        outcomes, weights = self.cell.nodes(3, self._setting.rng)
+        if len(weights) > _PROBES:
+            outcomes, weights = self.cell.sample(_PROBES, self._setting.rng), np.full(_PROBES, 1 / _PROBES)
+        excess = np.abs(self.local_minima(outcomes) - self.floor.polynomial(outcomes))
+        return self.cell.probability * float(weights @ excess) if np.isfinite(excess).all() else math.inf
+
+    def split(self) -> list[Cell]:
+        """The cell's outcomes if they are few and cheap; else its halves along the variable that matters most."""
+        if (
+            len(self.cell.free)
+            and self.cell.outcomes() is not None
+            and self.moments(self.order) <= CHEAP_MOMENTS
+        ):
+            return self.cell.points()
         rows = self._descent.rows
         weights = (
             np.abs(rows.coefficients)

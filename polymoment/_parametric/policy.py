@@ -29,10 +29,11 @@ _PROBES = 24
 
 @dataclass(frozen=True)
 class Policy:
-    """A decision for each v of a cell, and an upper bound on its conditional mean cost."""
+    """A decision for each v of a cell, and an upper bound on its conditional mean cost, which includes `doubt`."""
 
     decision: PolynomialSet
     bound: float
+    doubt: float
 
 
 def composed(rows: PolynomialSet, decision: PolynomialSet) -> list[Polynomial]:
@@ -134,6 +135,20 @@ def mean_cost(local: Local, decision: PolynomialSet) -> tuple[float, float]:
     return mean, error + local.rounding + float(terms) * (1e-15 if local.is_boxed else 100 * FEASIBILITY)
 
 
+def _doubt(descent: Descent, decision: PolynomialSet, outcomes: Floats) -> float:
+    """What a policy can gain by missing constraints by rounding. Where they are flat, that is a root of it."""
+    degree = int(descent.rows.leading(range(len(decision)))[0][1:].max(initial=0))
+    errors = descent.local.errors + FEASIBILITY * max(1.0, float(decision.norms.max()))
+    if degree < 2 and np.all(descent.local.errors <= FEASIBILITY):
+        return 0.0
+    doubt, degree = 0.0, max(degree, 2)
+    for values, jacobian in zip(*descent.jets(decision(outcomes), outcomes)[:2], strict=True):
+        active = values[1:] <= 10 * errors
+        worth = np.abs(np.linalg.lstsq(jacobian[1:][active].T, jacobian[0])[0]) @ errors[active]
+        doubt = max(doubt, min(worth, np.abs(jacobian[0]).sum() * errors.max() ** (1 / degree)))
+    return 2 * degree * float(doubt)
+
+
 def best_policy(
     descent: Descent, start: Floats, floor: float, allowed: float, rng: np.random.Generator
 ) -> Policy | None:
@@ -157,10 +172,12 @@ def best_policy(
             or not cell.has_moments(reach)
         ):
             break
-        guess, feasible = _Fit(descent, degree, rng).from_guess(guess)
-        bound = sum(mean_cost(local, guess)) if feasible else math.inf
+        fit = _Fit(descent, degree, rng)
+        guess, feasible = fit.from_guess(guess)
+        doubt = _doubt(descent, guess, fit.nodes) if feasible else math.inf
+        bound = sum(mean_cost(local, guess)) + doubt if feasible else math.inf
         if bound < (best.bound if best else math.inf):
-            best = Policy(guess, bound)
+            best = Policy(guess, bound, doubt)
         gaps.append(bound - floor if math.isfinite(floor) else bound)
         if bound <= floor + allowed or (degree >= 2 and not gaps[-1] < 0.3 * gaps[-3]):
             break
@@ -173,7 +190,7 @@ class _Fit:
     def __init__(self, descent: Descent, degree: int, rng: np.random.Generator) -> None:
         self._descent, self._local, self._rng, cell = descent, descent.local, rng, descent.local.cell
         self._basis: Ints = cell.basis(degree)
-        self._nodes, self._weights = cell.nodes(degree, rng)
+        self.nodes, self._weights = cell.nodes(degree, rng)
 
     def _policy(self, coefficients: Floats) -> PolynomialSet:
         return PolynomialSet.of(
@@ -182,13 +199,13 @@ class _Fit:
 
     def _regressed(self, decisions: Floats) -> Floats:
         root = np.sqrt(self._weights)[:, None]
-        return np.linalg.lstsq(evaluate_monomials(self._basis, self._nodes) * root, decisions * root)[0]
+        return np.linalg.lstsq(evaluate_monomials(self._basis, self.nodes) * root, decisions * root)[0]
 
     def from_guess(self, guess: PolynomialSet) -> tuple[PolynomialSet, bool]:
         """A better policy, and whether it is feasible on the whole cell."""
-        local, clock, decisions = self._local, self._descent.clock, guess(self._nodes)
+        local, clock, decisions = self._local, self._descent.clock, guess(self.nodes)
         if local.is_boxed:
-            decisions = self._descent.minimisers(decisions, self._nodes)[0]
+            decisions = self._descent.minimisers(decisions, self.nodes)[0]
         coefficients = self._regressed(decisions)
         if local.is_boxed:
             missing = shortfalls(local, self._policy(coefficients), clock)
@@ -233,7 +250,7 @@ class _Fit:
             * np.clip(1.3 * self._rng.uniform(-1, 1, (_PROBES * len(cell.free), cell.dimension)), -1, 1)
         )
         probes = np.clip(probes * np.where(cell.bounded, 1, 8), cell.box.lower, cell.box.upper)
-        nodes = np.vstack([self._nodes, probes[: 0 if cell.outcomes() is not None else None]])
+        nodes = np.vstack([self.nodes, probes[: 0 if cell.outcomes() is not None else None]])
         weights = np.append(self._weights, np.zeros(len(nodes) - len(self._weights)))
         features, split = evaluate_monomials(self._basis, nodes), 1 + len(local.inequalities)
         ends, signs = np.append(local.low, local.high), np.repeat([1.0, -1.0], count)

@@ -15,7 +15,6 @@ from g2apm.core.result import Result
 from g2apm.core.space import RandomSpace
 from g2apm.core.types import Floats
 from polymoment._inputs import read_constraints, read_expression, read_flag, read_symbols
-from polymoment._parametric.bases import read_basis
 from polymoment._parametric.waves import Angle, angles_of, unfolded
 from polymoment._problem import Problem
 from polymoment._relaxation import Polynomial, PolynomialSet, Relaxation, lower_constraints, lower_expression
@@ -80,7 +79,6 @@ class ParametricProgram(Problem):
         objective: A polynomial in x and in random variables, or in their `sin` and `cos`.
         constraints: Polynomial constraints in both, which must hold for every outcome.
         pinned: Values for some of x. These variables are substituted, as are those fixed by `x[i] == value`.
-        basis: What `solve` uses unless told otherwise: "lasserre", `body_order(b, t)` or `clusters(...)`.
         maximize: Whether to take the maximum over x.
 
     Attributes:
@@ -88,8 +86,10 @@ class ParametricProgram(Problem):
         constraints: Those that are polynomials in x alone.
         other_constraints: Those that hold a random variable, a sine or a cosine.
 
-    `solve` also takes `order`, `basis`, `solver` and `samples`.
+    `solve` also takes `order`, `solver`, `samples`, and `basis`: "lasserre", `body_order(b, t)` or `clusters(...)`.
     """
+
+    _basis: Any = "lasserre"
 
     def __init__(
         self,
@@ -98,7 +98,6 @@ class ParametricProgram(Problem):
         objective: Any,
         constraints: Any = (),
         pinned: Any = None,
-        basis: Any = "lasserre",
         maximize: bool = False,
     ) -> None:
         self.x = read_symbols(x, "x")
@@ -107,8 +106,6 @@ class ParametricProgram(Problem):
         given, own = read_constraints(constraints, "constraints", self.x) + self._pins(pinned), set(self.x)
         self.constraints = tuple(c for c in given if own.issuperset(c.expression.symbols))
         self.other_constraints = tuple(c for c in given if not own.issuperset(c.expression.symbols))
-        read_basis(basis)
-        self.basis = basis
         expressions = [self.objective, *(constraint.expression for constraint in given)]
         angles = angles_of(expressions)
         symbols = {symbol for expression in expressions for symbol in expression.symbols} | set(angles)
@@ -149,12 +146,12 @@ class ParametricProgram(Problem):
     ) -> Result:
         from polymoment._parametric.method import solve
 
-        return solve(self, options, order, self.basis if basis is None else basis, solver, samples)
+        return solve(self, options, order, self._basis if basis is None else basis, solver, samples)
 
     def _relax(self, options: Options, order: Any = None, basis: Any = None) -> Relaxation:
         from polymoment._parametric.method import first_relaxation
 
-        return first_relaxation(self, options, order, self.basis if basis is None else basis)
+        return first_relaxation(self, options, order, self._basis if basis is None else basis)
 
     def _evaluate(self, x: Floats, options: Options) -> Result:
         from polymoment._parametric.evaluation import evaluate

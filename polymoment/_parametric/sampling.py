@@ -18,24 +18,33 @@ def sampled_limit(
 ) -> tuple[float, float]:
     """An estimate and its upper limit. Both are infinite if some outcome had no feasible decision.
 
-    Each cell's floor is a control variate: only the distance above it is sampled.
+    Only the distance above the floor is sampled. It gathers in a few small cells, so these get most of the
+    samples, at a lower weight. On an unbounded cell the floor's mean stands in for the floor, since the
+    distance to a polynomial would gather in tails that no sample reaches.
     """
     from scipy.special import stdtrit
 
-    probabilities = np.array([piece.cell.probability for piece in pieces])
-    floored = all(piece.floor.polynomial is not None for piece in pieces)
+    shares = np.array([piece.cell.probability + 1 / len(pieces) for piece in pieces])
+    slacks = np.array([piece.slack for piece in pieces]) if len(pieces) > 1 else np.ones(1)
+    if 0 < slacks.sum() < math.inf:
+        shares += 4 * slacks / slacks.sum()
+    shares /= shares.sum()
     excess, base = [], 0.0
-    for piece, count in zip(
-        pieces, rng.multinomial(samples, probabilities / probabilities.sum()), strict=True
-    ):
-        floor = piece.floor.polynomial if floored else None
-        base += 0.0 if floor is None else piece.cell.probability * sum(piece.cell.expectation(floor))
+    for piece, share, count in zip(pieces, shares, rng.multinomial(samples, shares), strict=True):
+        cell, floor = piece.cell, piece.floor.polynomial
+        level = 0.0 if floor is None else sum(cell.expectation(floor))
+        base += cell.probability * level
         for done in range(0, count, _BATCH):
-            outcomes = piece.cell.sample(min(count - done, _BATCH), rng)
-            costs = piece.local_minima(outcomes)
-            excess.append(costs if floor is None else costs - floor(outcomes))
+            outcomes, weights = cell.weighted_sample(min(count - done, _BATCH), rng)
+            below = floor(outcomes) if floor is not None and cell.bounded.all() else level
+            excess.append((piece.local_minima(outcomes) - below) * weights * cell.probability / share)
     values = np.concatenate(excess)
     if not np.isfinite(values).all():
         return math.inf, math.inf
-    error = stdtrit(samples - 1, (1 + confidence) / 2) * values.std(ddof=1) / math.sqrt(samples)
-    return base + float(values.mean()), base + float(values.mean() + error)
+    mean, spread = float(values.mean()), float(values.std(ddof=1))
+    # A long upper tail makes Student's limit too low; this is the first term of its Cornish-Fisher correction.
+    skew = max(float(np.mean(((values - mean) / (spread or 1.0)) ** 3)), 0.0) / math.sqrt(samples)
+    quantile = float(stdtrit(samples - 1, (1 + confidence) / 2))
+    return base + mean, base + mean + (quantile + skew * (2 * quantile**2 + 1) / 6) * spread / math.sqrt(
+        samples
+    )

@@ -6,7 +6,8 @@ eigendecomposition a step. Three things turn its inexact iterates into a close b
 
 - The block of W on the monomials in v alone is free, because c is. Once the identity is restored by
   projection, it is enough that the other block is positive definite; a Schur complement gives the best c.
-- That block is asked to exceed a margin, whose price is kept to a small share of the value.
+- That block is asked to exceed a margin. While it does, the margin shrinks and the steps turn from
+  feasibility to the objective; when it does not, they turn back.
 - The bound is concave in W, so the best mixture of the latest matrix with the best earlier one is kept.
 
 The variables are centred on a minimiser, where the margin is cheapest.
@@ -33,36 +34,36 @@ MAX_ROUNDS = 40
 
 _STEPS = 50
 _MEMORY = 10  # steps that Anderson's extrapolation combines
-_BALANCE = 0.004  # of the Gram matrix against the moments; below 1 it favours the Gram matrix's feasibility
+# The size of the moments against the Gram matrix. A small one favours the Gram matrix's feasibility.
+_FIRST_BALANCE, _LAST_BALANCE = 0.004, 0.1
 _FIRST_SHARE, _LARGEST_SHARE = 0.05, 2.0  # of the stake, spent on the margin
 _HIGH_DEGREE_MARGIN = 0.3  # the cost's leading part leaves less room than its quadratic part
-_GROWTH, _LAST_BALANCE = 1.0, 0.1
+_GROWTH = 1.4  # by which a round changes the balance and the share
 _SETTLING = 3  # rounds before the margin may grow
-_WORTHWHILE, _PATIENCE = 1e-3, 3  # the run ends after this many rounds that gain less of the stake
-_MIXTURES = (0.0, 0.1, 0.25, 0.5, 0.75, 0.9)
+_WORTHWHILE, _PATIENCE = 3e-3, 5  # the run ends once this many rounds together gain less of the stake
+_MIXTURES = (0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0)
 
 
 def floors(local: Local, basis: Ints, origin: Floats, stake: float, clock: Clock) -> Iterator[Floor]:
     """The best floor after each round. `origin` is a good decision, and `stake` how much the optimum varies."""
     splitting = _Splitting(local, basis, origin)
-    share, balance, best, gram, idle = _FIRST_SHARE, _BALANCE, -math.inf, None, 0
+    share, balance, bounds = _FIRST_SHARE, _FIRST_BALANCE, [-math.inf] * _PATIENCE
+    best: Floats | None = None
     for done in range(MAX_ROUNDS):
         latest = splitting.advance(clock)
-        mixtures = [latest] if gram is None else [(1 - t) * latest + t * gram for t in _MIXTURES]
-        values = [splitting.bound(mixture) for mixture in mixtures]
-        gain = max(values) - best
-        if max(values) > best:
-            best, gram = max(values), mixtures[int(np.argmax(values))]
-        yield splitting.floor(gram)
-        idle = idle + 1 if gram is not None and gain <= _WORTHWHILE * stake else 0
-        if idle >= _PATIENCE:
+        definite = splitting.bound(latest) > -math.inf
+        if best is not None:
+            best = max(((1 - t) * latest + t * best for t in _MIXTURES), key=splitting.bound)
+        elif definite:
+            best = latest
+        bounds.append(-math.inf if best is None else splitting.bound(best))
+        yield splitting.floor(best)
+        if bounds[-1] - bounds[-1 - _PATIENCE] <= _WORTHWHILE * stake:
             return
-        if values[0] > -math.inf:
-            share, balance = 0.7 * share, min(_GROWTH * balance, _LAST_BALANCE)
-        elif gram is not None:
-            balance = max(balance / _GROWTH, _BALANCE)
+        if definite:
+            share, balance = share / _GROWTH, min(_GROWTH * balance, _LAST_BALANCE)
         elif done >= _SETTLING:
-            share = min(1.25 * share, _LARGEST_SHARE)
+            share, balance = min(_GROWTH * share, _LARGEST_SHARE), max(balance / _GROWTH, _FIRST_BALANCE)
         splitting.rebalance(balance, share * stake)
 
 

@@ -18,8 +18,8 @@ from g2apm.core.types import Floats, Ints
 from polymoment._parametric.cells import Local
 from polymoment._relaxation import Polynomial, PolynomialSet, Relaxation, Solution, monomials_in
 from polymoment._relaxation.exponents import change_basis, keys_of
-from polymoment._sdp import SdpStatus, Settings
-from polymoment._sdp.cones import smat
+from polymoment._sdp import Cones, SdpStatus, Settings
+from polymoment._sdp.cones import depths, smat
 from polymoment._sdp.solve import Outcome
 
 # From this degree of the basis on, monomials lose too many digits.
@@ -81,8 +81,9 @@ class Squares:
         self._measure = measure = self.relaxation.measure(
             len(local.bounded), radius=np.where(local.bounded, 1, np.inf)
         )
-        self._gram = measure.psd(basis)
-        for g in (*local.inequalities, *self._sides(on_cell)):
+        measure.psd(basis)
+        loosened = (g + float(error) for g, error in zip(local.inequalities, local.errors, strict=False))
+        for g in (*loosened, *self._sides(on_cell)):
             measure.psd(self._multipliers(g), g)
         table = products(basis)[0]
         for h in (*local.equalities, *(circle for circle in local.circles if circle.degree)):
@@ -136,29 +137,41 @@ class Squares:
         return Floor.of(floor, local, solution.value if usable else -math.inf, second)
 
     def _pointwise(self, solution: Solution) -> Polynomial | None:
-        """The dual polynomial, once the residual on unbounded moments is moved into the Gram matrix."""
+        """The dual polynomial, once the residual on unbounded moments is moved into the Gram matrices."""
         from scipy.sparse.linalg import lsqr
 
         compiled, measure = solution.compiled, self._measure
         unbounded = np.isinf(compiled.magnitudes)
         if not unbounded.any():
             return solution.underestimator(measure)
-        sdp, z, block = compiled.sdp, solution.iterate.z.copy(), compiled.rows[self._gram]
-        alive = np.diag(smat(z[block])) > 0
-        rows = block.start + np.flatnonzero(np.outer(alive, alive)[np.tril_indices(len(alive))])
+        sdp, z = compiled.sdp, solution.iterate.z.copy()
+        room = _room(z, sdp.cones)
+        rows = np.flatnonzero(room > np.linalg.norm((sdp.c - sdp.A.T @ z)[unbounded]))
         matrix = sdp.A.tocsr()[rows][:, unbounded].T
-        for _ in range(2):
+        for _ in range(2 if len(rows) else 0):
             z[rows] += lsqr(matrix, (sdp.c - sdp.A.T @ z)[unbounded], atol=1e-14, btol=1e-14)[0]
         left = np.abs(sdp.c - sdp.A.T @ z)
-        values = np.linalg.eigvalsh(smat(z[block])[np.ix_(alive, alive)])
         reached = np.diff(matrix.tocsr().indptr) > 0
-        if left[unbounded][~reached].any() or (len(values) and values[0] <= 100 * left[unbounded].sum()):
+        if left[unbounded][~reached].any() or np.any(
+            _room(z, sdp.cones)[rows] <= 100 * left[unbounded].sum()
+        ):
             return None
         repaired = Solution(compiled, Outcome(replace(solution.iterate, z=z), solution.bound, solution.error))
         rounding = 1e-14 * np.abs(z).sum()
         return repaired.dual_polynomial(measure) - float(
             left[~unbounded] @ compiled.magnitudes[~unbounded] + rounding
         )
+
+
+def _room(dual: Floats, cones: Cones) -> Floats:
+    """For each row, how far its part of the dual can move and stay in its cone. A Gram matrix's zero rows stay."""
+    room = depths(dual, cones)
+    for rows in cones.semidefinite_rows:
+        gram = smat(dual[rows])
+        alive = np.diag(gram) != 0
+        least = np.linalg.eigvalsh(gram[np.ix_(alive, alive)]).min(initial=np.inf)
+        room[rows] = np.where(np.outer(alive, alive)[np.tril_indices(len(gram))], least, 0.0)
+    return room
 
 
 def _in_monomials(elements: Ints) -> tuple[Ints, Floats]:
@@ -180,10 +193,14 @@ def embedded_second(values: Floats, local: Local) -> Floats:
     return matrix
 
 
-def require_cover(basis: Ints, local: Local, names: list[str]) -> None:
-    """Refuse a basis whose products miss a term of the cost that holds the decision."""
+def missed_terms(basis: Ints, local: Local) -> Ints:
+    """The terms of the cost that hold the decision and are no product of two elements of the basis."""
     terms = local.cost.exponents[local.cost.exponents[:, : local.count].any(axis=1)]
-    missed = terms[~np.isin(keys_of(terms), keys_of(products(basis)[0]))]
+    return np.asarray(terms[~np.isin(keys_of(terms), keys_of(products(basis)[0]))])
+
+
+def require_cover(basis: Ints, local: Local, names: list[str]) -> None:
+    missed = missed_terms(basis, local)
     if len(missed):
         term = "*".join(f"{names[v]}**{missed[0, v]}" for v in np.flatnonzero(missed[0]))
         raise InputError(

@@ -88,8 +88,9 @@ class SensorNetwork(ParametricProgram):
                 x <= reach,
                 [self._rows[i] == place for i, place in self.pinned.items()],
             ],
-            basis="lasserre" if labels is None else self._clusters(labels),
         )
+        if labels is not None:
+            self._basis = self._clusters(labels)
 
     def _positions(self, value: Any, what: str) -> Floats:
         array = finite_array(value, what)

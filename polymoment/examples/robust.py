@@ -16,7 +16,8 @@ from polymoment._robust import E, MomentSet, RobustProgram, maximum, norm, semid
 # Example 5.7's lower and upper limits, in units of 1e-4, on the moments of degrees 1 to 3.
 # fmt: off
 _SAMPLED_LIMITS = {
-    50: ((4354, 3779, 3873, 2757, 1916, 1872, 1975, 1549, 2018, 2027, 1299, 1161, 1111, 848, 1025, 1193, 801, 866, 1207),
+    50: ((4354, 3779, 3873, 2757, 1916, 1872, 1975, 1549, 2018, 2027, 1299, 1161, 1111, 848, 1025, 1193, 801, 866,
+          1207),
          (5803, 4606, 4808, 3938, 2696, 2579, 2838, 2109, 3293, 2913, 1870, 1821, 1662, 1091, 1793, 2027, 1235, 1361,
           2560)),
     100: ((4935, 3799, 4135, 3150, 1828, 2065, 1975, 1745, 2459, 2261, 1061, 1268, 924, 837, 1280, 1195, 926, 1102,
@@ -164,12 +165,12 @@ def robust_annulus() -> RobustProgram:
     )
 
 
-def _portfolio(lower: Any, upper: Any, corrected: bool) -> RobustProgram:
+def _portfolio(lower: Any, upper: Any, as_published: bool) -> RobustProgram:
     x, xi = variables("x", 3), variables("xi", 3)
     a, b, c = xi
     losses = [
-        -1 + a + a * b - (b**2 if corrected else a * c) - 2 * a**3,
-        -1 - a * b - b * c + (a * c + a * b**2 if corrected else b**2 + b**3),
+        -1 + a + a * b - (a * c if as_published else b**2) - 2 * a**3,
+        -1 - a * b - b * c + (b**2 + b**3 if as_published else a * c + a * b**2),
         -1 + b * c - c**2 - c**3,
     ]
     y = _moments(xi, 3)
@@ -181,12 +182,12 @@ def _portfolio(lower: Any, upper: Any, corrected: bool) -> RobustProgram:
     )
 
 
-def robust_portfolio(corrected: bool = True) -> RobustProgram:
-    """Example 5.5. The corrected losses give the published -1.013647, and the printed ones -0.851285."""
-    return _portfolio(0.1, 1.0, corrected)
+def robust_portfolio(*, as_published: bool = False) -> RobustProgram:
+    """Example 5.5. Corrected losses give the paper's -1.013647; those `as_published` give -0.851285."""
+    return _portfolio(0.1, 1.0, as_published)
 
 
-def sampled_portfolio(samples: int = 50, corrected: bool = True) -> RobustProgram:
+def sampled_portfolio(samples: int = 50, *, as_published: bool = False) -> RobustProgram:
     """Example 5.7, with the limits that 50, 100 or 200 samples gave.
 
     The published results need the corrected losses of `robust_portfolio` and a tenth of each lower limit.
@@ -194,7 +195,7 @@ def sampled_portfolio(samples: int = 50, corrected: bool = True) -> RobustProgra
     if samples not in _SAMPLED_LIMITS:
         raise InputError(f"samples is {samples!r}. Limits were published for 50, 100 and 200.")
     lower, upper = np.array(_SAMPLED_LIMITS[samples]) / 1e4
-    return _portfolio(lower / 10 if corrected else lower, upper, corrected)
+    return _portfolio(lower if as_published else lower / 10, upper, as_published)
 
 
 def safe_order() -> RobustProgram:

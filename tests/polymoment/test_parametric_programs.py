@@ -117,6 +117,36 @@ def test_refinement_at_kinks_and_jumps(parts, optimum):
     assert optimum in result.bracket
 
 
+NORMAL, TABLE = pm.normal(0, 1), np.random.default_rng(0).normal(size=(12, 2))
+
+
+@pytest.mark.parametrize(
+    ("objective", "constraints", "optimum"),
+    [
+        (x, [x >= 0, x >= NORMAL], 1 / math.sqrt(math.tau)),
+        (x, [x >= pm.scenarios(TABLE)], TABLE.max(axis=1).mean()),
+        ((x - w) ** 2 + (w * x) ** 2, [x >= -1e4, x <= 1e4], OPTIMUM),
+    ],
+)
+def test_open_sides_tables_and_generous_boxes(objective, constraints, optimum):
+    result = pm.solve(ParametricProgram(x=x, objective=objective, constraints=constraints))
+    assert (result.status, result.guarantee) == ("optimal", "numerical")
+    assert optimum in result.bracket
+
+
+@pytest.mark.parametrize("constraints", [[(x - w) ** 2 <= 0, y == 0], [x**2 + y**2 <= 1, y >= 1]])
+def test_a_flat_constraint_is_not_met_by_rounding(constraints):
+    problem = ParametricProgram(x=[x, y], objective=x, constraints=constraints)
+    assert 0 in pm.solve(problem, max_iterations=2, samples=0).bracket
+
+
+def test_samples_reach_the_small_cells():
+    problem = ParametricProgram(x=x, objective=x, constraints=[2 * x**2 == 1 + w])
+    result = pm.solve(problem, max_iterations=6)
+    assert result.upper_guarantee == "statistical"
+    assert -2 / 3 in result.bracket
+
+
 def test_a_policy_is_feasible_between_its_nodes():
     problem = ParametricProgram(x=x, objective=x, constraints=[2 * x**2 <= 1 + w], maximize=True)
     result, grid = pm.solve(problem, max_iterations=2, samples=0), np.linspace(-1, 1, 5001)
@@ -172,6 +202,9 @@ def test_infeasible_and_unbounded_programs():
     assert (
         pm.solve(ParametricProgram(x=x, objective=(x - 2 * w) ** 2 - (2 * w * x) ** 2)).status == "unbounded"
     )
+    assert pm.solve(ParametricProgram(x=x, objective=x * w, constraints=[x >= 0])).status == "unbounded"
+    cubic = ParametricProgram(x=[x, y], objective=y**4 + 1e-3 * x**3 + (x - w) ** 2)
+    assert pm.solve(cubic, order=2, solver="splitting", samples=0).lower == -math.inf
     tilted = pm.solve(
         ParametricProgram(x=[x, y], objective=(x - w) ** 2 + 1e-9 * y), max_iterations=1, samples=0
     )

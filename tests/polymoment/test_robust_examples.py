@@ -78,10 +78,10 @@ CUBE_ROOT = 0.1 ** (1 / 3)
 @pytest.mark.parametrize(
     ("problem", "optimum"),
     [
-        (lambda: examples.robust_portfolio(corrected=False), -1 + CUBE_ROOT - CUBE_ROOT**2 - CUBE_ROOT**3),
-        (lambda: examples.sampled_portfolio(50, corrected=False), -1.1116),
-        (lambda: examples.sampled_portfolio(100, corrected=False), -1.1874),
-        (lambda: examples.sampled_portfolio(200, corrected=False), -1.2216),
+        (lambda: examples.robust_portfolio(as_published=True), -1 + CUBE_ROOT - CUBE_ROOT**2 - CUBE_ROOT**3),
+        (lambda: examples.sampled_portfolio(50, as_published=True), -1.1116),
+        (lambda: examples.sampled_portfolio(100, as_published=True), -1.1874),
+        (lambda: examples.sampled_portfolio(200, as_published=True), -1.2216),
     ],
 )
 def test_portfolios_as_printed(problem, optimum):

@@ -225,6 +225,9 @@ def test_evaluate_and_certify():
     assert refuted.worst_case.value == pytest.approx(-0.01, abs=1e-5)
     assert pm.evaluate(problem, [-1]).status == "infeasible"
     assert pm.certify(problem, pm.solve(problem).x).verdict == "optimal"
+    on_the_boundary = pm.certify(problem, [15])
+    assert on_the_boundary.verdict == "optimal"
+    assert "moved by" in on_the_boundary.message
     assert pm.certify(problem, [14]).verdict == "suboptimal"
     assert pm.certify(problem, [16]).verdict == "infeasible"
     assert pm.certify(pm.examples.newsvendor(), [100], value=170).claims["value"] == "refuted"
