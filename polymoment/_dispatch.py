@@ -9,22 +9,40 @@ from typing import Any
 
 from g2apm.core.errors import InputError
 from g2apm.core.options import Options, as_decision
-from g2apm.core.result import Result
+from g2apm.core.result import Iteration, Result
 from polymoment._problem import Problem, names_of
 
 _SHARED = [field.name for field in fields(Options)]
 
 
-def solve(problem: Problem, **options: Any) -> Result:
+def solve(
+    problem: Problem,
+    *,
+    method: str = "auto",
+    rtol: float | None = None,
+    atol: float | None = None,
+    time_limit: float | None = None,
+    max_iterations: int | None = None,
+    require: str | None = None,
+    confidence: float = 0.95,
+    start: Any = None,
+    seed: int | None = None,
+    workers: Any = 1,
+    verbose: bool = False,
+    callback: Callable[[Iteration], object] | None = None,
+    order: Any = None,
+    **options: Any,
+) -> Result:
     """Find a decision, with a lower and an upper bound on the true optimum.
 
     Args:
         problem: Any of the package's problem classes.
-        **options: `method`, `rtol`, `atol`, `time_limit`, `max_iterations`, `require`, `confidence`,
-            `start`, `seed`, `workers`, `verbose` and `callback` as in `g2apm.solve`; `order`, the
-            order of the relaxation; and the keywords that the problem's class lists.
+        order: The order of the relaxation; by default the method chooses.
+        **options: The keywords that the problem's class lists. The others are as in `g2apm.solve`.
     """
-    shared, own = split_keywords(require_problem(problem)._solve, options)
+    given = {name: value for name, value in locals().items() if name in _SHARED}
+    given |= options if order is None else {"order": order, **options}
+    shared, own = split_keywords(require_problem(problem)._solve, given)
     return problem._solve(shared, **own)
 
 

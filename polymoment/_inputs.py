@@ -16,6 +16,8 @@ from polymoment._parsing import is_sympy, parse
 
 #: Most variables in one vector, and in one problem.
 MAX_VARIABLES = 2_000
+#: Deepest nesting of lists of variables or constraints.
+MAX_NESTING = 200
 
 
 def variable(name: str) -> Expression:
@@ -46,11 +48,13 @@ def require_few(count: int) -> None:
         raise SizeError(f"{count:,} variables are past the limit of {MAX_VARIABLES:,}.")
 
 
-def flattened(value: Any) -> Iterator[Any]:
+def flattened(value: Any, depth: int = 0) -> Iterator[Any]:
     """The entries of nested lists and arrays."""
     if isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping):
+        if depth == MAX_NESTING:
+            raise SizeError(f"Lists are nested past the limit of {MAX_NESTING} levels. Flatten them.")
         for entry in value.flat if isinstance(value, np.ndarray) else value:
-            yield from flattened(entry)
+            yield from flattened(entry, depth + 1)
     elif value is not None:
         yield value
 

@@ -25,13 +25,16 @@ _PROBLEM_HELP = "the name of a built-in example, or a Python file (which is run)
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="polymoment",
+        allow_abbrev=False,
         description="Bracket the true optimum of a polynomial program under uncertainty.",
         epilog="Exit codes: 0 done, 1 negative or incomplete answer, 2 bad input.",
     )
     parser.add_argument("--version", action="version", version=f"polymoment {polymoment.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    solving = commands.add_parser("solve", help="find a decision, with a lower and an upper bound")
+    solving = commands.add_parser(
+        "solve", allow_abbrev=False, help="find a decision, with a lower and an upper bound"
+    )
     solving.set_defaults(run=_solve)
     solving.add_argument("problem", help=_PROBLEM_HELP)
     solving.add_argument(
@@ -42,7 +45,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     solving.add_argument("--proof", metavar="FILE", help="save a proof of the lower bound, for verify")
     add_solver_flags(solving)
 
-    verifying = commands.add_parser("verify", help="check a proof against the problem, in exact arithmetic")
+    verifying = commands.add_parser(
+        "verify", allow_abbrev=False, help="check a proof against the problem, in exact arithmetic"
+    )
     verifying.set_defaults(run=_verify)
     verifying.add_argument("problem", help=_PROBLEM_HELP)
     verifying.add_argument("proof", metavar="PROOF", help="a file from solve --proof")

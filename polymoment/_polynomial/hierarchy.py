@@ -175,6 +175,7 @@ class Hierarchy:
     def _prepare(self, start: Floats | None) -> None:
         """Find a box and a first feasible point, and settle what needs no relaxation."""
         clock = self.tracker.clock
+        self.region.require_representable(self.cost)
         self.region = region = enclosed(self.region, clock)
         if region.is_empty:
             raise Stop(Status.INFEASIBLE, "The constraints contradict each other.")
@@ -184,6 +185,8 @@ class Hierarchy:
         scheme = self._scheme(self.order)
         require_room(self._widest(scheme), self.order)
         if start is not None:
+            start = np.clip(start, region.lower, region.upper)
+            region.within(start, start).require_representable(self.cost)
             self._search([start])
         if region.bounded.all():
             return

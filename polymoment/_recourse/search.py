@@ -126,6 +126,8 @@ def evaluate(
             if search.spent:
                 return search.out_of_budget(x)
 
-    feasible = RegionSearch(problem._first_cost, problem._first.within(x, x)).check(x)
+    at_x = problem._first.within(x, x)
+    at_x.require_representable(problem._first_cost)
+    feasible = RegionSearch(problem._first_cost, at_x).check(x)
     stop = search.run(narrow, x) if feasible else Stop(Status.INFEASIBLE, violation_message(problem, x))
     return tracker.result(Result, stop, "cells")

@@ -54,13 +54,6 @@ class Sizes:
     solver: str
     memory: int
 
-    @classmethod
-    def of(cls, moments: int, cones: Cones) -> Sizes:
-        solver = choose_backends(moments, cones)[0]
-        blocks = tuple(sorted(cones.semidefinite, reverse=True))
-        memory = memory_needed(solver, moments, cones)
-        return cls(moments, blocks, cones.nonnegative, cones.zero, solver, memory)
-
 
 class Relaxation:
     """Minimise a linear function of the moments of several measures and of scalar variables.
@@ -159,7 +152,10 @@ class Relaxation:
 
     def sizes(self) -> Sizes:
         fixed = sum(len(columns) for columns, _ in self._substitutions)
-        return Sizes.of(self.variables - 1 - fixed, self._cones())
+        moments, cones = self.variables - 1 - fixed, self._cones()
+        solver, blocks = choose_backends(moments, cones)[0], tuple(sorted(cones.semidefinite, reverse=True))
+        memory = memory_needed(solver, moments, cones)
+        return Sizes(moments, blocks, cones.nonnegative, cones.zero, solver, memory)
 
     def compile(self) -> Compiled:
         """The program in standard form, with each cone scaled to entries of at most 1."""

@@ -19,6 +19,9 @@ Keys = NDArray[np.uint64]
 #: Most entries in one table of exponents.
 MAX_TABLE_ENTRIES = 100_000_000
 
+# With more variables than this, most monomials lack any given one.
+_FEW_VARIABLES = 20
+
 
 def count_monomials(variables: int, degree: int) -> int:
     """How many monomials have at most this degree."""
@@ -109,18 +112,32 @@ def multiply(
 def transform(exponents: Ints, matrices: Sequence[Floats | None]) -> tuple[Ints, Ints, Floats]:
     """Replace power a of variable v by sum_k matrices[v][a, k] times power k; None keeps it.
 
+    Every matrix leaves the power 0 as it is.
     Returns (source, table, weight): row source[k] holds weight[k] times table[k].
     """
     source, weight = np.arange(len(exponents)), np.ones(len(exponents))
-    for variable, matrix in enumerate(matrices):
-        if matrix is None or not exponents[:, variable].any():
-            continue
-        factors = matrix[exponents[:, variable]]
+    given = {variable: matrix for variable, matrix in enumerate(matrices) if matrix is not None}
+    columns = np.array(list(given), dtype=int)
+    term, place = np.nonzero(exponents[:, columns])
+    if not len(term):
+        return source, exponents, weight
+    stack = np.zeros((len(given), *[max(map(len, given.values()))] * 2))
+    for layer, matrix in zip(stack, given.values(), strict=True):
+        layer[: len(matrix), : len(matrix)] = matrix
+    # Step k expands the k-th variable of every term at once, so the steps are as few as a term's factors.
+    counts = np.bincount(term, minlength=len(exponents))
+    places, powers = np.zeros((2, len(exponents), counts.max()), dtype=int)
+    rank = spread(counts)[1]
+    places[term, rank], powers[term, rank] = place, exponents[term, columns[place]]
+    for step in range(powers.shape[1]):
+        factors = stack[places[source, step], powers[:, step]]
         owner, power = np.nonzero(factors)
-        exponents, source = exponents[owner], source[owner]
-        weight = weight[owner] * factors[owner, power]
-        exponents[:, variable] = power
-    return source, exponents, weight
+        source, powers, weight = source[owner], powers[owner], weight[owner] * factors[owner, power]
+        powers[:, step] = power
+    table = exponents[source]
+    row, rank = spread(counts[source])
+    table[row, columns[places[source[row], rank]]] = powers[row, rank]
+    return source, table, weight
 
 
 @lru_cache(maxsize=64)
@@ -146,5 +163,6 @@ def evaluate_monomials(exponents: Ints, points: Floats) -> Floats:
     values = np.ones((*points.shape[:-1], len(exponents)))
     for variable in np.flatnonzero(exponents.any(axis=0)):
         column = exponents[:, variable]
-        values *= (points[..., variable, None] ** np.arange(column.max() + 1))[..., column]
+        used = np.flatnonzero(column) if exponents.shape[1] > _FEW_VARIABLES else slice(None)
+        values[..., used] *= (points[..., variable, None] ** np.arange(column.max() + 1))[..., column[used]]
     return values

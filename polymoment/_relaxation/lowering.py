@@ -6,10 +6,13 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from g2apm.core.errors import InputError
+from g2apm.core.errors import InputError, SizeError
 from g2apm.core.expressions import Constraint, Expression, Symbol
 from polymoment._relaxation.exponents import EXPONENT
 from polymoment._relaxation.polynomial import Polynomial, PolynomialSet
+
+#: The highest degree of a polynomial in a problem.
+MAX_PROBLEM_DEGREE = 200
 
 
 def lower_expression(expression: Expression, symbols: Sequence[Symbol], what: str = "it") -> Polynomial:
@@ -28,6 +31,11 @@ def lower_expressions(
             raise InputError(
                 f"In {what}, {expressions[owner]!r:.80} has the coefficient {value}. "
                 "Give finite numbers, and leave out a bound that is infinite."
+            )
+        if (degree := sum(power for _, power in monomial)) > MAX_PROBLEM_DEGREE:
+            raise SizeError(
+                f"In {what}, a term has degree {degree:,}, past the limit of {MAX_PROBLEM_DEGREE}. "
+                "Name a power with a new variable and an equality."
             )
         for symbol, power in monomial:
             if symbol not in column:

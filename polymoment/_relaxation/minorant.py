@@ -240,6 +240,8 @@ def _generators(region: Region, scheme: Scheme) -> tuple[PolynomialSet, Ints, Fl
     while len(levels) < scheme.products and scheme.cliques is None and len(singles) ** 2 < 1e7:
         room = 2 * scheme.order - every.degrees[levels[-1]].sum(axis=1)[:, None] - every.degrees[singles]
         stem, leaf = np.nonzero((room >= 0) & (levels[-1][:, -1:] < singles))
+        if len(levels) > 1 and not len(stem):
+            break
         if entries[room[stem, leaf] // 2].sum() > MAX_PRODUCT_ENTRIES:
             break
         levels.append(np.column_stack([levels[-1][stem], singles[leaf]]))

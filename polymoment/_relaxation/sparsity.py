@@ -16,8 +16,8 @@ def correlative_cliques(objective: Polynomial, *constraints: PolynomialSet) -> l
 
     graph: nx.Graph[int] = nx.empty_graph(objective.variables)
     groups = np.concatenate([objective.exponents > 0, *(members.uses for members in constraints)])
-    for group in np.unique(groups, axis=0):
-        graph.add_edges_from(itertools.combinations(np.flatnonzero(group).tolist(), 2))
+    for group in sorted({tuple(np.flatnonzero(row).tolist()) for row in groups}):
+        graph.add_edges_from(itertools.combinations(group, 2))
     _, tree = treewidth_min_degree(graph)
     maximal: list[frozenset[int]] = []
     for bag in sorted(tree.nodes, key=len, reverse=True):

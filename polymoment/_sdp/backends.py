@@ -9,11 +9,13 @@ from __future__ import annotations
 
 import importlib
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from g2apm.core.errors import InputError, SizeError
 from polymoment._sdp.cones import project
+from polymoment._sdp.isolation import MAX_DEAF_SECONDS, Backend, deaf_seconds, solve_in_child
 from polymoment._sdp.problem import Cones, Sdp, SdpSolution, SdpStatus, Settings, triangle
 
 BACKENDS = ("clarabel", "qics", "scs", "alcc")
@@ -81,9 +83,10 @@ def run_backend(sdp: Sdp, settings: Settings, start: SdpSolution | None = None) 
     if sdp.cones.rows == sdp.cones.zero:
         return _without_cones(sdp, name)
     module = importlib.import_module(f"polymoment._sdp.{name}_backend")
-    found: SdpSolution = module.solve(
-        replace(sdp, c=sdp.c / scale), settings, start and replace(start, z=start.z / scale)
-    )
+    solve: Backend = module.solve
+    if deaf_seconds(name, sdp) > MAX_DEAF_SECONDS:
+        solve = partial(solve_in_child, solve, name)
+    found = solve(replace(sdp, c=sdp.c / scale), settings, start and replace(start, z=start.z / scale))
     y, z = (part if np.all(np.abs(part) < 1e100) else np.zeros_like(part) for part in (found.y, found.z))
     return replace(found, y=y, z=project(z * scale, sdp.cones))
 

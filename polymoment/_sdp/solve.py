@@ -90,7 +90,8 @@ def _repair(sdp: Sdp, magnitudes: Floats, first: Outcome, settings: Settings, de
         return replace(first, iterate=replace(first.iterate, status=SdpStatus.UNBOUNDED))
     reduced, kept = face.sdp, magnitudes[face.columns]
     inward = identity(reduced.cones) * (float(np.abs(sdp.c).max(initial=0.0)) or 1.0)
-    for margin in _MARGINS:
+    finest = 10 * (settings.tolerance or math.inf)
+    for margin in (finest, *_MARGINS) if finest < _MARGINS[0] else _MARGINS:
         shifted = replace(reduced, c=reduced.c - margin * (reduced.A.T @ inward))
         iterate = run_backend(shifted, _until(deadline, settings))
         if iterate.status in _STOPPED:

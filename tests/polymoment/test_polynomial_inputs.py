@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import polymoment as pm
-from polymoment import PolynomialProgram, TwoStageProgram
+from polymoment import PolynomialProgram, TwoStageProgram, _parsing
 
 x, y, xi = pm.variable("x"), pm.variable("y"), pm.uniform(0, 1, name="xi")
 
@@ -62,13 +62,49 @@ def test_text_is_never_evaluated(tmp_path):
         ("0 <= x <= 1", "two constraints"),
         ("x > 0", "Use >=, <= or =="),
         ("x + w", "'w' was never declared"),
-        ("9 ** 9 ** 9", "limit"),
+        ("9 ** 9 ** 9", "Cannot read"),
+        ("(x^999)^999", "limit"),
+        ("x # - 1", "no meaning"),
+        ("-" * 50_000 + "x", "too many terms or brackets"),
         ("(" * 500 + "x" + ")" * 500, "Cannot read"),
     ],
 )
 def test_bad_text(text, advice):
     with pytest.raises(pm.InputError, match=advice):
         pm.polynomial(text, x)
+
+
+def test_text_as_people_paste_it():
+    constraint = pm.polynomial("\ufeff10^-1 * x^2\n \N{MINUS SIGN} x ≥ 0", x)
+    assert constraint.expression.terms == (0.1 * x**2 - x).terms
+
+
+def test_limits_on_expansion_degree_and_nesting(monkeypatch):
+    monkeypatch.setattr(_parsing, "MAX_EXPANSION", 1_000)
+    with pytest.raises(pm.SizeError, match="products of terms"):
+        pm.polynomial("(x + 1)^20 + (x + 2)^20 + (x + 3)^20", x)
+    with pytest.raises(pm.SizeError, match="degree 201"):
+        pm.PolynomialProgram(x**201)
+    circular = []
+    circular.append(circular)
+    with pytest.raises(pm.SizeError, match="nested"):
+        pm.PolynomialProgram(x, circular)
+
+
+def test_fuzzed_text_is_refused_or_read_as_python_reads_it():
+    rng, read = np.random.default_rng(0), 0
+    tokens = [*"xxxx+-**/()^23 .e[]=<,0", "**", "1e308", ">=", "\0", "\n", "'", "é", "j", "%"]
+    for _ in range(3_000):
+        text = "".join(tokens[i] for i in rng.integers(len(tokens), size=rng.integers(1, 8)))
+        try:
+            found = pm.polynomial(text, x)
+        except pm.InputError:
+            continue
+        if not hasattr(found, "sense") and "e" not in text:
+            read += 1
+            expected = eval(text.replace("^", "**").replace("\n", " "), {"x": 0.75})
+            assert found.substitute({x: 0.75}).constant == pytest.approx(expected), text
+    assert read > 100
 
 
 @pytest.mark.parametrize(

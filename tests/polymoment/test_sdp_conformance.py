@@ -3,6 +3,7 @@
 import math
 import signal
 import threading
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,18 @@ import pytest
 from scipy import sparse
 
 import polymoment as pm
-from polymoment._sdp import Cones, Sdp, SdpStatus, Settings, choose_backends, run_backend, sdpa_text
+from g2apm.core import processes
+from polymoment._sdp import (
+    Cones,
+    Sdp,
+    SdpStatus,
+    Settings,
+    backends,
+    choose_backends,
+    isolation,
+    run_backend,
+    sdpa_text,
+)
 from polymoment._sdp.backends import BACKENDS, require_memory
 from polymoment._sdp.bounds import dual_bound, proves_infeasible, reduce_face
 from polymoment._sdp.cones import identity, project, smat, svec
@@ -134,7 +146,31 @@ def test_ctrl_c_stops_clarabel_between_iterations():
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
+def test_a_long_solve_runs_in_a_child_that_does_not_outlive_it(monkeypatch):
+    children = []
+
+    class Watched(processes.WorkerProcess):
+        def __init__(self):
+            super().__init__()
+            children.append(self._process)
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(processes, "WorkerProcess", Watched)
+    monkeypatch.setattr(backends, "MAX_DEAF_SECONDS", 0.0)
+    sdp, optimum = planted(MIXED, 5, seed=1)
+    assert solve_sdp(sdp, np.ones(5), Settings("clarabel")).bound == pytest.approx(optimum, abs=1e-6)
+    deaf = isolation.solve_in_child(lambda *_: time.sleep(600), "scs", sdp, Settings(time_limit=0), None)
+    assert deaf.status is SdpStatus.TIME_LIMIT
+    monkeypatch.setattr(isolation, "wait", interrupt)
+    stopped = solve_sdp(sdp, np.ones(5), Settings("clarabel"))
+    assert (stopped.iterate.status, stopped.bound <= optimum) == (SdpStatus.INTERRUPTED, True)
+    assert [child.poll() is not None for child in children] == [True] * 3
+
+
 def test_the_choice_follows_size():
+    assert choose_backends(680, Cones(semidefinite=(55, *[10] * 325)))[0] == "clarabel"
     assert choose_backends(20, Cones(semidefinite=(6, 3)))[0] == "clarabel"
     assert choose_backends(2362, Cones(semidefinite=(105,))) == ["qics"]
     assert choose_backends(41_345, Cones(semidefinite=(317,))) == ["scs"]
