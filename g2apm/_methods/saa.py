@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.special import stdtrit
 
 from .._model.block import Block
 from .._model.standard import StandardForm
 from .._partitions.oracle import FeasibilityCut, Resources
 from .._solvers.recourse import UnboundedRecourse
+from ..core.confidence import margin_above
 from ..core.laws import Finite
 from ..core.result import Guarantee, Status
 from ..core.space import RandomSpace
@@ -30,9 +30,7 @@ DEFAULT_RTOL = 1e-3
 REPLICATIONS = 8
 BATCHES = 16
 FIRST_SIZE = 64
-BATCH_FACTOR = (
-    2  # a batch for the upper limit is this many times a replication: evaluating is the cheaper job
-)
+BATCH_FACTOR = 2  # of a replication's size, since evaluating is the cheaper job
 # The default budget is in work, not in time, so that a seed repeats: scenarios times a scenario's nonzeros.
 DEFAULT_WORK = 4_000_000
 MAX_SAMPLE_ENTRIES = 2**25
@@ -121,8 +119,8 @@ class _Sampler:
             raise explain_infeasible(run)
         known = len(run.feasibility_cuts)
         values = [sample.value for sample in self._map(_Task.evaluate, size * BATCH_FACTOR, BATCHES, x)]
-        estimate, margin = self._interval(values)
-        centre, spread = self._interval([sample.value for sample in solved] or values)
+        estimate, margin = self._interval(values, 1.0)
+        centre, spread = self._interval([sample.value for sample in solved] or values, -1.0)
         note = "" if proved else " Feasibility over the whole support is unproved: it held in every sample."
         if len(run.feasibility_cuts) > known:
             if self._fixed:
@@ -180,13 +178,12 @@ class _Sampler:
             answers += found
         return answers
 
-    def _interval(self, values: Sequence[float]) -> tuple[float, float]:
-        """The mean, and Student's margin for one side; each side takes half of the risk."""
+    def _interval(self, values: Sequence[float], side: float) -> tuple[float, float]:
+        """The mean, and the margin above (1) or below (-1) it; each side takes half of the risk."""
         if not np.isfinite(values).all():
             return (math.inf if math.inf in values else -math.inf), 0.0
-        quantile = stdtrit(len(values) - 1, (1 + self.run.options.confidence) / 2)
-        mean = float(np.mean(values))
-        return mean, float(quantile * np.std(values, ddof=1) / math.sqrt(len(values))) + 1e-12 * abs(mean)
+        mean, level = float(np.mean(values)), (1 + self.run.options.confidence) / 2
+        return mean, margin_above(side * np.array(values), level) + 1e-12 * abs(mean)
 
 
 def _varied(run: Run, size: int, position: int) -> int:

@@ -2,10 +2,12 @@ import math
 
 import numpy as np
 import pytest
+from scipy import special
 
 import g2apm
 from g2apm import TwoStageLP, examples, normal, solve, uniform
 from g2apm._methods import saa
+from g2apm.core.confidence import margin_above
 
 
 def price_follows_demand(sign=1):
@@ -96,3 +98,10 @@ def test_unproved_feasibility_is_said():
 def test_workers_do_not_change_the_samples():
     one, two = (solve(price_follows_demand(), seed=5, max_iterations=1, workers=n) for n in (1, 2))
     assert np.allclose([one.lower, one.upper], [two.lower, two.upper], rtol=1e-9)
+
+
+def test_an_upper_limit_holds_its_level_on_skewed_stratified_means():
+    strata = (np.arange(128) + np.random.default_rng(0).random((1500, 16, 128))) / 128
+    means = np.exp(0.5 * special.ndtri(strata)).mean(axis=2)
+    short = [batch.mean() + margin_above(batch, 0.975) < math.exp(0.125) for batch in means]
+    assert np.mean(short) < 0.045  # Student's t alone falls short about 8% of the time
