@@ -37,7 +37,7 @@ def _quadratic(out, quick):
             save_figure(pm.plots.bound_function(problem, result), out / "stochastic_sos_bound.png")
     default = pm.solve(problem)
     notes = [
-        "The values agree with the Gauss-Legendre rule of 2 ceil(s/2) nodes on the true optimum, so they rise in pairs.",
+        "The values match the Gauss-Legendre rule of 2 ceil(s/2) nodes on the true optimum, so they rise in pairs.",
         f"The default solve brackets pi/4 - 2/3 = {OPTIMUM:.10f} by [{default.lower:.10f}, {default.upper:.10f}], "
         f"with {default.history[-1].cells} cells.",
     ]
@@ -124,7 +124,7 @@ def _sensors(out, quick):
         "Entries are median Mahalanobis distances from the true positions. The paper took 20 runs for each row.",
         "The paper does not give its generator in full, so these networks are a reconstruction, and the printed "
         "distances are not targets. Pinned sensors are substituted, which shrinks the basis used.",
-        "The fair start is the best of 30 local fits to the mean distances. It does not use the true positions.",
+        "The fair start is the best local fit to the mean distances, of six per coordinate. It ignores the truth.",
         "The distance falls as the estimated variance grows: random starts that end in different minima can "
         "score well with a useless estimate.",
         "lower/upper is the median ratio of the two numerical bounds, over the runs that have both.",

@@ -18,7 +18,7 @@ from polymoment._parametric import ParametricProgram, cos
 from polymoment._parametric import clusters as cluster_basis
 from polymoment._relaxation import lower_expressions
 
-_NOMINAL_STARTS = 30
+_STARTS_PER_COORDINATE = 6
 
 
 def noisy_quadratic(noise: Any = None) -> ParametricProgram:
@@ -151,11 +151,12 @@ class SensorNetwork(ParametricProgram):
         rng, space = np.random.default_rng(seed), self._model.space
         distances = lower_expressions([distance for _, _, distance in self.ranges], space.symbols)
         outcomes = space.sample(whole_number(samples, "samples", 1), rng)
-        starts = rng.uniform(-self.reach, self.reach, (max(samples, _NOMINAL_STARTS), *self.shape)) * 2 / 3
+        tries = _STARTS_PER_COORDINATE * len(self.x)
+        starts = rng.uniform(-self.reach, self.reach, (max(samples, tries), *self.shape)) * 2 / 3
         if not isinstance(start, str):
             starts[:] = self._positions(start, "start")
         elif start == "nominal":
-            fits = [self._fit(guess, distances(space.mean)) for guess in starts[:_NOMINAL_STARTS]]
+            fits = [self._fit(guess, distances(space.mean)) for guess in starts[:tries]]
             starts[:] = min(fits, key=lambda fit: fit[1])[0]
         elif start != "random":
             raise InputError(f'start is {start!r:.60}. Give "nominal", "random" or positions.')
