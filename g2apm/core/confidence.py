@@ -20,9 +20,11 @@ def margin_above(values: Floats | Sequence[float], level: float) -> float:
     from scipy.special import stdtrit
 
     sample = np.asarray(values, dtype=float)
-    root, spread = math.sqrt(len(sample)), float(sample.std(ddof=1))
+    count, spread = len(sample), float(sample.std(ddof=1))
+    root = math.sqrt(count)
     if not spread > 0:
         return 0.0
-    skewness = max(float(np.mean(((sample - sample.mean()) / spread) ** 3)), 0.0) + _UNSEEN_SKEWNESS
-    quantile = float(stdtrit(len(sample) - 1, level))
+    cubes = float(np.sum(((sample - sample.mean()) / spread) ** 3))
+    skewness = max(cubes * count / ((count - 1) * max(count - 2, 1)), 0.0) + _UNSEEN_SKEWNESS
+    quantile = float(stdtrit(count - 1, level))
     return (quantile + skewness * (2 * quantile**2 + 1) / (6 * root)) * spread / root
