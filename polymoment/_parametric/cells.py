@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from g2apm.core.errors import InputError
+from g2apm.core.errors import InputError, UnsupportedError
+from g2apm.core.laws import Finite, Law, Marginal, ScalarNormal, Uniform
 from g2apm.core.types import Bools, Floats, Ints
-from polymoment._parametric.parts import Part, Table, whole_part
+from polymoment._parametric.parts import Circle, Interval, Part, Table, Whole
 from polymoment._parametric.program import Features, Model
+from polymoment._parametric.tails import unbounded_part
 from polymoment._relaxation import Polynomial, PolynomialSet, Region, monomials
 from polymoment._relaxation.exponents import distinct, evaluate_monomials
 from polymoment._relaxation.region import EPSILON
@@ -40,7 +43,7 @@ class Cell:
         parts, columns = [], []
         for factor in model.space.factors:
             variables = tuple(model.space.symbols[position] for position in factor.positions)
-            parts.append(whole_part(factor.law, factor.components, Features(variables, model.noise.angles)))
+            parts.append(_whole_part(factor.law, factor.components, Features(variables, model.noise.angles)))
             columns.append([column for variable in variables for column in model.noise.columns[variable]])
         return cls(parts, columns)
 
@@ -57,22 +60,28 @@ class Cell:
         return np.asarray(np.all((self.lower <= noise) & (noise <= self.upper), axis=-1))
 
     def moments(self, exponents: Ints) -> Floats:
-        values = np.ones(len(exponents))
+        return self._moments_and_errors(exponents)[0]
+
+    def _moments_and_errors(self, exponents: Ints) -> tuple[Floats, Floats]:
+        values, errors = np.ones(len(exponents)), np.zeros(len(exponents))
         for part, columns in zip(self.parts, self._columns, strict=True):
             own, place = distinct(exponents[:, columns])
-            values *= part.moments(own)[place]
-        return values
+            factors, doubts = part.moments(own)[place], part.errors(own)[place]
+            values, errors = values * factors, errors * (np.abs(factors) + doubts) + np.abs(values) * doubts
+        return values, errors
 
     def has_moments(self, degree: int) -> bool:
+        """Whether those of this degree exist, and are known well enough to be the moments of some law."""
         try:
-            return bool(np.isfinite(self.moments(degree * np.eye(self.dimension, dtype=int))).all())
+            values, errors = self._moments_and_errors(degree * np.eye(self.dimension, dtype=int))
         except InputError:
             return False
+        return bool(np.all(np.isfinite(values) & (errors <= _NEGLIGIBLE * np.maximum(np.abs(values), 1.0))))
 
     def expectation(self, polynomial: Polynomial) -> tuple[float, float]:
         """The conditional mean of a polynomial in v, and a limit on its error."""
-        moments = self.moments(polynomial.exponents)
-        error = 256 * EPSILON * np.abs(polynomial.coefficients) @ np.maximum(np.abs(moments), 1.0)
+        moments, errors = self._moments_and_errors(polynomial.exponents)
+        error = np.abs(polynomial.coefficients) @ (errors + 256 * EPSILON * np.maximum(np.abs(moments), 1.0))
         return float(polynomial.coefficients @ moments), float(error)
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
@@ -175,6 +184,11 @@ class Local:
         slope = float(g.derivative(column)(origin))
         return float(g(origin) + slope * (self.low if slope > 0 else self.high)[column])
 
+    def unconstrained(self) -> Local:
+        bare = copy.copy(self)
+        bare.inequalities = bare.equalities = PolynomialSet.of([], self.cost.variables)
+        return bare
+
     @property
     def is_boxed(self) -> bool:
         """Whether a box on the decision is the only constraint."""
@@ -183,8 +197,23 @@ class Local:
 
 def _rounding(members: PolynomialSet, reach: Floats) -> Floats:
     sizes = evaluate_monomials(members.exponents, reach) * np.abs(members.coefficients)
-    return 16 * EPSILON * np.bincount(members.owners, sizes, len(members))
+    return np.asarray(16 * EPSILON * np.bincount(members.owners, sizes, len(members)))
 
 
 def _normalised(members: PolynomialSet) -> PolynomialSet:
     return members.scaled(1 / members.norms)
+
+
+def _whole_part(law: Law, components: Ints, features: Features) -> Part:
+    """All of a law, in the columns of `features`."""
+    angles = [features.angles[variable] for variable in features.variables if variable in features.angles]
+    if isinstance(law, Finite):
+        return Table(1.0, features.encode(law.table[:, components]), law.probabilities)
+    if angles and isinstance(law, Uniform | ScalarNormal):
+        return Circle(law, features, angles[0].frequency)
+    if angles:
+        raise UnsupportedError(f"A random angle must be uniform, normal or discrete, and {law!r} is not.")
+    low, high = law.support
+    if isinstance(law, ScalarNormal) or (isinstance(law, Marginal) and np.isfinite(high - low).all()):
+        return Interval(law, low[0], high[0])
+    return unbounded_part(law) or Whole(law, components)

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
-from g2apm.core.errors import UnsupportedError
-from g2apm.core.laws import Finite, Law, Marginal, ScalarNormal, Uniform
+from g2apm.core.errors import InputError, UnsupportedError
+from g2apm.core.laws import Law, Marginal, Normal, ScalarNormal, Uniform
 from g2apm.core.types import Floats, Ints
 from polymoment._moment_law import MomentLaw
 from polymoment._parametric.program import Features
@@ -18,6 +19,7 @@ from polymoment._relaxation.expectations import interval_moments, law_moments, t
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _NORMAL_REACH = 16.0  # standard deviations past which even moments of degree 40 gather nothing
 _LEAST_PROBABILITY = 1e-12  # below this a cell is not split
+_CDF_ERROR, _RAW_ERROR = 1e-13, 4e-15  # of an integral of a cdf, and relative to a moment about 0
 _MAX_PANELS = 10_000
 
 
@@ -45,6 +47,10 @@ class Part(ABC):
     @abstractmethod
     def moments(self, exponents: Ints) -> Floats:
         """Conditional on the part."""
+
+    def errors(self, exponents: Ints) -> Floats:
+        """Limits on the errors of `moments`, where those pass rounding."""
+        return np.zeros(len(exponents))
 
     @abstractmethod
     def sample(self, count: int, rng: np.random.Generator) -> Floats: ...
@@ -97,7 +103,7 @@ class Table(Part):
 
 
 class Interval(Part):
-    """A continuous law of one number between two ends, which are finite unless the law is normal."""
+    """A continuous law of one number between two ends, which are finite here unless the law is normal."""
 
     def __init__(self, law: Marginal, low: float, high: float) -> None:
         self.law = law
@@ -115,6 +121,10 @@ class Interval(Part):
             return table_moments(self.scaled(self._fine[0]), self._fine[1] / self.probability, exponents)
         ends = self.lower[0], self.upper[0], self.center[0], self.radius[0]
         return interval_moments(self.law, *ends, int(exponents.max(initial=0)))[exponents[:, 0]]
+
+    def errors(self, exponents: Ints) -> Floats:
+        exact = isinstance(self.law, Uniform | ScalarNormal)
+        return np.asarray((exponents[:, 0] > 0) * (0.0 if exact else _CDF_ERROR / self.probability))
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         return self._at(rng.uniform(size=count))
@@ -143,11 +153,22 @@ class Whole(Part):
         self.law, self._components = law, components
         super().__init__(1.0, *(end[components] for end in law.support))
         if np.isinf(self.radius).any():
-            self._frame_by(law.mean[components], law.spread[components])
+            spread = law.spread[components]
+            if isinstance(law, Marginal):  # most of a heavy-tailed count's deviation comes from rare outcomes
+                with suppress(InputError):
+                    spread = np.sqrt(np.maximum(law.moment([2]) - law.mean**2, spread**2))
+            self._frame_by(law.mean[components], spread)
 
     def moments(self, exponents: Ints) -> Floats:
         radius = np.where(self.radius > 0, self.radius, 1.0)
         return law_moments(self.law, self._components, exponents, self.center, radius)
+
+    def errors(self, exponents: Ints) -> Floats:
+        if isinstance(self.law, Normal):
+            return super().errors(exponents)
+        # The moments are known about 0, and digits cancel as they move to a distant centre.
+        growth = 1 + 2 * np.abs(self.center) / np.where(self.radius > 0, self.radius, 1.0)
+        return np.asarray(_RAW_ERROR * (np.prod(growth**exponents, axis=1) - 1))
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         if isinstance(self.law, MomentLaw):  # some law with these moments may take any point of the box
@@ -193,18 +214,3 @@ def _fine_rule(
         return points[:, None], weights / (law.high - law.low)
     density = np.exp(-(((points - law.centre) / law.std) ** 2) / 2) / (law.std * math.sqrt(math.tau))
     return points[:, None], weights * density
-
-
-def whole_part(law: Law, components: Ints, features: Features) -> Part:
-    """All of a law, in the columns of `features`."""
-    angles = [features.angles[variable] for variable in features.variables if variable in features.angles]
-    if isinstance(law, Finite):
-        return Table(1.0, features.encode(law.table[:, components]), law.probabilities)
-    if angles and isinstance(law, Uniform | ScalarNormal):
-        return Circle(law, features, angles[0].frequency)
-    if angles:
-        raise UnsupportedError(f"A random angle must be uniform, normal or discrete, and {law!r} is not.")
-    low, high = law.support
-    if isinstance(law, ScalarNormal) or (isinstance(law, Marginal) and np.isfinite(high - low).all()):
-        return Interval(law, low[0], high[0])
-    return Whole(law, components)

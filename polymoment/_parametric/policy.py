@@ -76,7 +76,9 @@ def least_value(polynomial: Polynomial, cell: Cell, clock: Clock) -> float:
         if least >= 0 or polynomial.degree <= 1:
             return least
         if len(polynomial.used) == 1:
-            return _least_on_interval(np.bincount(series.exponents.sum(axis=1), series.coefficients))
+            return _least_on_interval(
+                np.bincount(series.exponents.sum(axis=1), series.coefficients).astype(float)
+            )
     order = max(1, (polynomial.degree + 1) // 2)
     if count_monomials(len(cell.free), 2 * order) > _MAX_RANGE_MOMENTS:
         return least
@@ -122,7 +124,7 @@ def shortfalls(local: Local, decision: PolynomialSet, clock: Clock) -> Floats:
         np.abs(h.coefficients if outcomes is None else h(outcomes)).sum()
         for h in composed(local.equalities, decision)
     ]
-    return np.maximum(np.concatenate([above, np.array(level) - 10 * rounding]), 0.0)
+    return np.asarray(np.maximum(np.concatenate([above, np.array(level) - 10 * rounding]), 0.0))
 
 
 def mean_cost(local: Local, decision: PolynomialSet) -> tuple[float, float]:
@@ -199,7 +201,9 @@ class _Fit:
 
     def _regressed(self, decisions: Floats) -> Floats:
         root = np.sqrt(self._weights)[:, None]
-        return np.linalg.lstsq(evaluate_monomials(self._basis, self.nodes) * root, decisions * root)[0]
+        return np.asarray(
+            np.linalg.lstsq(evaluate_monomials(self._basis, self.nodes) * root, decisions * root)[0]
+        )
 
     def from_guess(self, guess: PolynomialSet) -> tuple[PolynomialSet, bool]:
         """A better policy, and whether it is feasible on the whole cell."""

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from g2apm.core.confidence import margin_above
 from polymoment._parametric.pieces import Piece
 
 DEFAULT_SAMPLES = 400
@@ -22,8 +23,6 @@ def sampled_limit(
     samples, at a lower weight. On an unbounded cell the floor's mean stands in for the floor, since the
     distance to a polynomial would gather in tails that no sample reaches.
     """
-    from scipy.special import stdtrit
-
     shares = np.array([piece.cell.probability + 1 / len(pieces) for piece in pieces])
     slacks = np.array([piece.slack for piece in pieces]) if len(pieces) > 1 else np.ones(1)
     if 0 < slacks.sum() < math.inf:
@@ -41,10 +40,5 @@ def sampled_limit(
     values = np.concatenate(excess)
     if not np.isfinite(values).all():
         return math.inf, math.inf
-    mean, spread = float(values.mean()), float(values.std(ddof=1))
-    # A long upper tail makes Student's limit too low; this is the first term of its Cornish-Fisher correction.
-    skew = max(float(np.mean(((values - mean) / (spread or 1.0)) ** 3)), 0.0) / math.sqrt(samples)
-    quantile = float(stdtrit(samples - 1, (1 + confidence) / 2))
-    return base + mean, base + mean + (quantile + skew * (2 * quantile**2 + 1) / 6) * spread / math.sqrt(
-        samples
-    )
+    estimate = base + float(values.mean())
+    return estimate, estimate + margin_above(values, (1 + confidence) / 2)

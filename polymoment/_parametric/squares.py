@@ -61,7 +61,7 @@ def products(basis: Ints) -> tuple[Ints, Ints]:
 def useful_basis(basis: Ints, local: Local, sines: list[int]) -> Ints:
     """The basis without squared sines, and without powers of an unconstrained u that the cost cannot balance."""
     rows = local.inequalities.joined(local.equalities)
-    loose = np.isinf(local.low) & np.isinf(local.high) & ~rows.uses.any(axis=0)[: local.count]
+    loose = np.isinf(local.low) & np.isinf(local.high) & ~rows.uses[:, : local.count].any(axis=0)
     kept = np.all(basis[:, sines] <= 1, axis=1)
     for columns in (np.flatnonzero(loose), *np.flatnonzero(loose)[:, None]):
         top = local.cost.exponents[:, columns].sum(axis=1).max(initial=0)
@@ -121,20 +121,27 @@ class Squares:
         kept = basis.sum(axis=1) + half <= self._degree
         for column in g.used:
             kept &= np.isin(keys_of(basis + half * np.eye(g.variables, dtype=int)[column]), keys_of(basis))
-        return basis[kept | ~basis.any(axis=1)]
+        return np.asarray(basis[kept | ~basis.any(axis=1)])
 
     def solve(self, solver: str, clock: Clock) -> Floor:
         clock.check()
         settings = Settings(solver, None if solver in ("scs", "alcc") else 1e-10, clock.remaining)
         solution = self.relaxation.solve(settings)
         if solution.bound == math.inf:
-            return Floor(None, math.inf, math.inf, None)
+            return Floor(None, math.inf if self._noise_is_consistent(settings) else -math.inf, math.inf, None)
         usable = solution.status not in (SdpStatus.UNBOUNDED, SdpStatus.INFEASIBLE)
         found = self._pointwise(solution) if solution.bound > -math.inf else None
         local = self._local
         floor = None if found is None else found.restricted(range(local.count, found.variables))
         second = embedded_second(solution[self._second], local) if usable else None
         return Floor.of(floor, local, solution.value if usable else -math.inf, second)
+
+    def _noise_is_consistent(self, settings: Settings) -> bool:
+        """Whether the program without its constraints has a solution. If not, the noise's moments are at fault."""
+        if not self._local.cell.has_moments(2 * self._degree):
+            return False
+        bare = Squares(self._local.unconstrained(), self._basis, on_cell=True)
+        return bare.relaxation.solve(settings, repair=False).status is not SdpStatus.INFEASIBLE
 
     def _pointwise(self, solution: Solution) -> Polynomial | None:
         """The dual polynomial, once the residual on unbounded moments is moved into the Gram matrices."""

@@ -161,5 +161,9 @@ class Adversary:
         atoms, weights = self.ambiguity.outcomes(law.points[first]), np.bincount(place.ravel(), law.weights)
         sign = 1.0 if loss is self.cost and not self._maximize else -1.0
         return WorstCase(
-            read_only(atoms), read_only(weights + 0.0), sign * loss.value(law, x), sign * bound, active
+            read_only(atoms),
+            read_only(weights.astype(float)),
+            sign * loss.value(law, x),
+            sign * bound,
+            active,
         )

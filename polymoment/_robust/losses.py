@@ -82,7 +82,7 @@ class Loss:
 
     def at(self, x: Floats) -> Floats:
         """The coefficients of each piece (row) at this decision."""
-        return np.concatenate([[1.0], x]) @ self.coefficients
+        return np.asarray(np.concatenate([[1.0], x]) @ self.coefficients)
 
     def relabelled(self, law: AtomicLaw, x: Floats) -> AtomicLaw:
         """The law with each atom paying the piece that is largest at this decision."""

@@ -67,7 +67,8 @@ def solve(problem: RobustProgram, options: Options, order: Any, solver: str) -> 
         searches.append(_Search(problem, tracker, order, solver))
         return searches[0].run()
 
-    stop, fields = tracker.run(run), {}
+    stop = tracker.run(run)
+    fields: dict[str, Any] = {}
     for search in searches:
         if tracker.x is not None:
             fields, remark = search.adversary.report(tracker.x, search.bounds)

@@ -228,7 +228,11 @@ def sensor_network(
     if whole_number(outliers, "outliers", 0) > len(ranges):
         raise InputError(f"outliers is {outliers}, but only {len(ranges)} ranges are measured.")
     for k, row in enumerate(rng.permutation(len(ranges))[:outliers]):
-        ranges[row] = (*ranges[row][:2], uniform(0, 2 * math.sqrt(dimension), name=f"outlier[{k}]"))
+        ranges[row] = (
+            ranges[row][0],
+            ranges[row][1],
+            uniform(0, 2 * math.sqrt(dimension), name=f"outlier[{k}]"),
+        )
     known = {i: truth[i] for i in range(pinned)}
     return SensorNetwork(
         sensors, anchors, ranges, pinned=known, labels=labels if clusters > 1 else None, truth=truth

@@ -140,6 +140,29 @@ def test_a_flat_constraint_is_not_met_by_rounding(constraints):
     assert 0 in pm.solve(problem, max_iterations=2, samples=0).bracket
 
 
+@pytest.mark.parametrize(
+    ("law", "cap", "optimum"),
+    [
+        (stats.expon(1000), 1001, 2 / math.e),
+        (stats.laplace(50), 50, 1),
+        (stats.pareto(4), 1, 1 / 3),
+        (stats.poisson(400), 400, stats.poisson(400).pmf(np.arange(400, 800)) @ np.arange(400) ** 2),
+    ],
+)
+def test_unbounded_laws_are_split(law, cap, optimum):
+    problem = ParametricProgram(x=x, objective=(x - pm.from_scipy(law)) ** 2, constraints=[x <= cap])
+    result = pm.solve(problem, rtol=1e-3)
+    assert (result.status, result.guarantee) == ("optimal", "numerical")
+    assert optimum in result.bracket
+
+
+@pytest.mark.parametrize("order", [None, 3])
+def test_moments_that_lost_their_digits_prove_nothing(order):
+    a, b = pm.uniform_polytope([[-1, 0], [0, -1], [1, 1]], [-300, -300, 601])
+    problem = ParametricProgram(x=x, objective=x * (a - b), constraints=[x**2 <= 1])
+    assert -1 / 3 in pm.solve(problem, order=order, samples=0).bracket
+
+
 def test_samples_reach_the_small_cells():
     problem = ParametricProgram(x=x, objective=x, constraints=[2 * x**2 == 1 + w])
     result = pm.solve(problem, max_iterations=6)
