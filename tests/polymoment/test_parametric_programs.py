@@ -145,7 +145,7 @@ def test_a_flat_constraint_is_not_met_by_rounding(constraints):
     [
         (stats.expon(1000), 1001, 2 / math.e),
         (stats.laplace(50), 50, 1),
-        (stats.pareto(4), 1, 1 / 3),
+        (stats.pareto(7), 1, 1 / 15),
         (stats.poisson(400), 400, stats.poisson(400).pmf(np.arange(400, 800)) @ np.arange(400) ** 2),
     ],
 )
