@@ -200,6 +200,7 @@ def default_method(out, quick, optima):
             label=name,
         )
     ax.set(xlabel="iteration", ylabel="gap")
+    ax.xaxis.get_major_locator().set_params(integer=True)
     ax.legend(frameon=False)
     save_figure(ax.figure, out / "recourse_gaps.png")
     header = ["example", "lower", "true optimum", "upper", "holds", "gap", "printed gap"]

@@ -64,7 +64,7 @@ def certify(
         at_x,
         x=point,
         names=names_of(problem),
-        feasible=at_x and _feasibility(at_x, problem.maximize),
+        feasible=None if at_x is None else _feasibility(at_x, problem.maximize),
         claims=claims,
         options=tolerance,
         maximize=problem.maximize,

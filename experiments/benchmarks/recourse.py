@@ -8,6 +8,8 @@ from experiments.nonconvex_recourse import PRINTED_GAPS, PROBLEMS, published_run
 from polymoment._relaxation import MinorantProgram, Polynomial, PolynomialSet, Region, Scheme, monomials
 from polymoment._sdp import Settings, run_backend
 
+CUT_OFF_SECONDS = 25
+
 
 def against_published(quick):
     optima, rows, ours = true_optima(), [], 0.0
@@ -22,9 +24,14 @@ def against_published(quick):
             Row(f"Example {name}, default", f"{seconds:.3g} s", peer, f"gap {result.gap:.1e}", wanted, met)
         )
     runs = [(problem, keywords) for name, _, problem, keywords, _ in published_runs(quick) if name in names]
-    theirs, _ = timed(lambda: [pm.solve(problem, **keywords) for problem, keywords in runs])
+    theirs, results = timed(
+        lambda: [pm.solve(problem, time_limit=CUT_OFF_SECONDS, **keywords) for problem, keywords in runs]
+    )
+    peer = "published algorithms"
+    if cut_off := sum(result.status == "time_limit" for result in results):
+        peer += f" ({cut_off} of {len(runs)} runs cut off, so they need more)"
     case = f"{len(names)} nonconvex examples together"
-    return [*rows, speedup(case, ours, "published algorithms", theirs, None if quick else 1)]
+    return [*rows, speedup(case, ours, peer, theirs, None if quick else 1)]
 
 
 def building(variables, order):

@@ -9,7 +9,8 @@ import numpy as np
 
 from g2apm.core.result import Status
 from g2apm.core.tracker import BoundTracker, Stop
-from polymoment._relaxation import MinorantProgram, Polynomial, PolynomialSet, Region, RegionSearch, Scheme
+from g2apm.core.types import Floats
+from polymoment._relaxation import MinorantProgram, Polynomial, Region, RegionSearch, Scheme
 from polymoment._relaxation.intervals import propagate
 from polymoment._tuning import DEFAULT_RELAXATIONS, DEFAULT_SECONDS, OUT_OF_BUDGET, Tuning
 
@@ -27,20 +28,20 @@ class Boxes:
         self.count = 0
         self._search = RegionSearch(cost, region)
         self._open: list[tuple[float, int, Region, int | None]] = []
-        self._rows = PolynomialSet.of([cost], region.variables)
-        rows = self._rows.joined(region.inequalities).joined(region.equalities)
+        rows = region.where(cost).inequalities.joined(region.equalities)
         self._curved = rows.exponents[rows.exponents.sum(axis=1) > 1].any(axis=0)
 
-    def run(self) -> Stop:
+    def run(self, deviation: Floats) -> Stop:
+        """`deviation` is that of the pseudo-moments on the whole region."""
         tracker, options = self.tracker, self.tracker.options
         unlimited = options.time_limit is None and options.max_iterations is None
-        self._add(self.region, tracker.lower)
+        self._push(self.region, tracker.lower, deviation)
         while self._open:
             lower, _, box, axis = heapq.heappop(self._open)
             tracker.offer_lower(lower)
             tracker.record(tracker.x, 1 + len(self._open))
             tracker.check()
-            if axis is None or tracker.gap <= 30 * box.rounding(self._rows)[0]:
+            if axis is None or tracker.gap <= 30 * box.rounding_of(self.cost):
                 return Stop(Status.STALLED, "Floating point resolves the gap no further.")
             if unlimited and (self.count >= DEFAULT_RELAXATIONS or tracker.clock.elapsed >= DEFAULT_SECONDS):
                 return Stop(Status.ITERATION_LIMIT, OUT_OF_BUDGET)
@@ -63,14 +64,15 @@ class Boxes:
         promising = tracker.x is None or lower < tracker.upper - tracker.allowed_gap
         if promising and (near := self._search.improve(box.point(mean), tracker.clock)):
             tracker.offer_upper(near.value, near.point)
+        self._push(box, lower, deviation)
+
+    def _push(self, box: Region, lower: float, deviation: Floats) -> None:
         scores = box.widths(self.region) * (deviation + _LEAST_DEVIATION) * self._curved
         axis = int(np.argmax(scores)) if scores.any() else None
         heapq.heappush(self._open, (lower, self.count, box, axis))
 
     def _trimmed(self, box: Region) -> Region:
         """Without parts that are infeasible, or worse than the best point."""
-        rows, ceiling = box.inequalities, self.tracker.upper
-        if ceiling < math.inf:
-            level = ceiling + self.tracker.allowed_gap + 30 * float(box.rounding(self._rows)[0]) - self.cost
-            rows = rows.joined(PolynomialSet.of([level], box.variables))
+        ceiling = self.tracker.upper + self.tracker.allowed_gap + 30 * box.rounding_of(self.cost)
+        rows = (box.where(ceiling - self.cost) if ceiling < math.inf else box).inequalities
         return box.within(*propagate(rows, box.equalities, box.lower, box.upper))

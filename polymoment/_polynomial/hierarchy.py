@@ -22,8 +22,6 @@ from polymoment._relaxation import (
     Minorant,
     MinorantProgram,
     Polynomial,
-    PolynomialSet,
-    Region,
     RegionSearch,
     Relaxation,
     Scheme,
@@ -46,8 +44,9 @@ MAX_EXTRA_ORDERS = 4
 #: Most moments of a relaxation to which the order is raised unasked.
 MAX_AUTOMATIC_MOMENTS = 3_100
 
-# Where the box can be branched on, or no order has given a bound, the order rises only up to this size.
+# The order rises only up to these sizes where the box can be branched on, and after two orders without a bound.
 _MAX_CHEAP_MOMENTS = 300
+_MAX_MOMENTS_WITHOUT_BOUND = 170
 # With the gap met, a higher order is tried for the sake of the minimisers only up to this size.
 _MAX_MOMENTS_FOR_ATOMS = 250
 # Correlative sparsity can weaken a relaxation, so it is used unasked only above this size.
@@ -128,9 +127,9 @@ class Hierarchy:
         given = None if start is None else as_decision(start, names_of(self.problem), "start")
         self._prepare(given)
         stop, tracker = self._raise_order(), self.tracker
-        if self._can_branch and not tracker.converged:
+        if self.latest and self._can_branch and not tracker.converged:
             self.boxes = Boxes(self.cost, self.region, self._scheme(self.order), self.tuning, tracker)
-            stop = self.boxes.run()
+            stop = self.boxes.run(self.latest.mean_and_deviation()[1])
             if stop.status == Status.STALLED:
                 self._widen_gap(0.0)
         return stop
@@ -144,7 +143,8 @@ class Hierarchy:
         for order in range(self.order, self.last_order + 1):
             scheme = self._scheme(order)
             if order > self.order and self._moments(scheme) > self._allowed_moments():
-                return self._short(Status.SIZE_LIMIT, f"Order {order} has {self._moments(scheme):,} moments.")
+                status = Status.SIZE_LIMIT if tracker.lower > -math.inf else Status.STALLED
+                return self._short(status, f"Order {order} has {self._moments(scheme):,} moments.")
             try:
                 self._relax(scheme)
             except SizeError as error:
@@ -165,8 +165,9 @@ class Hierarchy:
     def _allowed_moments(self) -> int:
         if self.tracker.converged:
             return _MAX_MOMENTS_FOR_ATOMS
-        hopeless = self.tracker.lower == -math.inf and len(self.tracker.history) > 1
-        return _MAX_CHEAP_MOMENTS if self._can_branch or hopeless else MAX_AUTOMATIC_MOMENTS
+        if self.tracker.lower == -math.inf and len(self.tracker.history) > 1:
+            return _MAX_MOMENTS_WITHOUT_BOUND
+        return _MAX_CHEAP_MOMENTS if self._can_branch else MAX_AUTOMATIC_MOMENTS
 
     @property
     def _resolution(self) -> float:
@@ -189,6 +190,9 @@ class Hierarchy:
             region.within(start, start).require_representable(self.cost)
             self._search([start])
         if region.bounded.all():
+            # A limit may end a large relaxation before it says where to look.
+            if self._moments(scheme) > _MAX_CHEAP_MOMENTS:
+                self._search(self.region.point(self.rng.uniform(-1, 1, (2, region.variables))))
             return
         if curve := descent_curve(self.cost, self.region, self.problem.x, self.rng, clock):
             raise Stop(Status.UNBOUNDED, f"The objective is unbounded along {curve} as t grows.")
@@ -244,7 +248,7 @@ class Hierarchy:
     def _widen_gap(self, resolution: float) -> None:
         """Accept a gap that is down to this and to rounding, unless the user asked for another."""
         tracker = self.tracker
-        resolution += 30 * self._rounding(self.region)
+        resolution += 30 * self.region.rounding_of(self.cost)
         if self.default_gap and not tracker.converged and tracker.gap <= resolution:
             tracker.options = replace(tracker.options, atol=resolution)
             self.note = (
@@ -287,13 +291,10 @@ class Hierarchy:
         tracker, region = self.tracker, self.region
         if tracker.x is None or self.plain:
             return False
-        rounding = self._rounding(region.within(tracker.x, tracker.x))
+        rounding = region.within(tracker.x, tracker.x).rounding_of(self.cost)
         ceiling = tracker.upper + 1e-4 * tracker.magnitude + 1e3 * rounding
         level: Polynomial = ceiling - self.cost
-        below = replace(
-            region, inequalities=region.inequalities.joined(PolynomialSet.of([level], region.variables))
-        )
-        below = tightened(below, region.free.tolist() if relaxations else [], tracker.clock)
+        below = tightened(region.where(level), region.free.tolist() if relaxations else [], tracker.clock)
         if below.is_empty or not below.bounded.all():
             return False
         if region.bounded.all() and np.all(below.radius >= 0.5 * region.radius):
@@ -301,9 +302,6 @@ class Hierarchy:
         self.region = region.within(below.lower, below.upper)
         self._set_gap()
         return True
-
-    def _rounding(self, region: Region) -> float:
-        return float(region.rounding(PolynomialSet.of([self.cost], region.variables))[0])
 
     def _short(self, status: Status, reason: str) -> Stop:
         """Why the gap is still open."""

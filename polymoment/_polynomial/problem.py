@@ -18,7 +18,6 @@ from polymoment._parsing import is_sympy
 from polymoment._polynomial.hierarchy import Hierarchy, PolynomialResult
 from polymoment._problem import Problem, names_of
 from polymoment._relaxation import (
-    PolynomialSet,
     Region,
     RegionSearch,
     Relaxation,
@@ -84,7 +83,7 @@ class PolynomialProgram(Problem):
         at_x = self._region.within(x, x)
         at_x.require_representable(self._cost)
         value = float(self._cost(x))
-        rounding = float(at_x.rounding(PolynomialSet.of([self._cost], len(x)))[0])
+        rounding = at_x.rounding_of(self._cost)
         stop = Stop(Status.INFEASIBLE, violation_message(self, x))
         if RegionSearch(self._cost, at_x).check(x):
             tracker.offer_lower(value - rounding)

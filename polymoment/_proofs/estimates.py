@@ -20,7 +20,7 @@ from polymoment._proofs.checker.laws import Cell
 from polymoment._proofs.checker.polynomials import Exact, packed
 from polymoment._proofs.narrowing import trimmed
 from polymoment._recourse.estimates import Weighting, dirac
-from polymoment._recourse.first_stage import spread_over
+from polymoment._recourse.first_stage import focused_on
 from polymoment._relaxation import (
     Minorant,
     MinorantProgram,
@@ -38,8 +38,6 @@ from polymoment._sdp import SdpStatus, Settings
 from polymoment._tuning import least_order
 
 _CLEAN = 1e-5  # a solve with a larger relative error is followed by a simpler one
-_SAMPLE_POINTS = 256
-_FOCUS = 0.75  # of the weight, put on the best decision in a box that holds it
 _DENSE_MOMENTS = 500  # a larger relaxation in x uses correlative sparsity
 _RAISED_MOMENTS = 250  # up to this size, a bound in x is tried again one order higher
 
@@ -80,9 +78,8 @@ class Estimator:
         domain, steps = trimmed(self.model.over(box, cell), self._clock, self._random)
         if not domain.is_empty:
             view = View.of(domain, np.flatnonzero(~self.linked).tolist())
-            found = self._minorant(
-                view, cell, order, self._weighting(replace(box, box=domain.box[: self._n]))
-            )
+            reach = replace(box, box=domain.box[: self._n])
+            found = self._minorant(view, cell, order, focused_on(View.of(reach).region, self._best))
             if not (emptiness := _emptiness(view, found)):
                 given = written_polynomial(
                     found.solution.dual_polynomial(found.program.measure), self._random.stop
@@ -94,7 +91,7 @@ class Estimator:
                 share = mean_share(domain, cell, Exact.total([minorant, Exact.linear(lift)]), self._n)
                 assert share is not None
                 evidence = {"steps": steps, "minorant": given, "certificate": certificate}
-                return Share(replace(box, box=domain.box[: self._n]), share, evidence)
+                return Share(reach, share, evidence)
             steps += emptiness
         nowhere = box.within(0, Fraction(1), Fraction(0))
         return Share(nowhere, Exact({}), {"steps": steps, "minorant": None, "certificate": None})
@@ -152,14 +149,6 @@ class Estimator:
         self._clock.check()
         self.solves += 1
         return program.solve(Settings(time_limit=self._clock.remaining))
-
-    def _weighting(self, box: Domain) -> Weighting:
-        region, best = View.of(box).region, self._best
-        spread = spread_over(region, _SAMPLE_POINTS)
-        if best is None or np.any((best < region.lower) | (best > region.upper)):
-            return spread
-        at_best = dirac(region.scaled_point(best))
-        return lambda exponents: (1 - _FOCUS) * spread(exponents) + _FOCUS * at_best(exponents)
 
     def _minorant(self, view: View, cell: Cell, order: int, weighting: Weighting) -> Minorant:
         """Where part of the box has no recourse, no minorant is highest. Lower degrees in x, then a cap, cure that."""

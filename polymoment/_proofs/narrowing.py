@@ -126,9 +126,8 @@ def _slow_terms(domain: Domain, terms: dict[str, Any], powers: dict[int, int]) -
     """Without the monomials that would outgrow the powers. Where a certificate exists, they are only noise."""
 
     def room(factors: Sequence[Exact]) -> Fraction:
-        return 1 - sum(
-            (max((growth(m, powers) for m in g.numerators), default=0) for g in factors), Fraction(0)
-        )
+        zero = Fraction(0)
+        return 1 - sum((max((growth(m, powers) for m in g.numerators), default=zero) for g in factors), zero)
 
     squares = []
     for square in terms["squares"]:

@@ -15,9 +15,9 @@ from g2apm.core.options import Options
 from g2apm.core.result import Status
 from g2apm.core.tracker import Stop
 from g2apm.core.types import Floats
-from polymoment._recourse.estimates import CHEAP_MOMENTS, Weighting, dirac
+from polymoment._recourse.estimates import CHEAP_MOMENTS
 from polymoment._recourse.evaluation import Part, first_stage_cost, probabilities, replaced
-from polymoment._recourse.first_stage import SurrogateMinimum, minimise_surrogate, spread_over, with_cut
+from polymoment._recourse.first_stage import SurrogateMinimum, focused_on, holds, minimise_surrogate
 from polymoment._recourse.result import Surrogate, TwoStageResult
 from polymoment._recourse.search import Search
 from polymoment._relaxation import Polynomial, Region
@@ -27,13 +27,10 @@ from polymoment._tuning import Tuning
 if TYPE_CHECKING:
     from polymoment._recourse.problem import TwoStageProgram
 
-_SAMPLE_POINTS = 256
 _MAX_CUTS = 40
 # Splits of each side after which the cost of a box's width should have halved.
 _SPLITS_PER_AXIS = 4
 _MANY_PARTS = 3
-# The share of a box's measure that sits at the best decision.
-_FOCUS = 0.75
 
 
 @dataclass(frozen=True)
@@ -71,10 +68,7 @@ class Node:
         )
 
     def holds(self, x: Floats | None) -> TypeGuard[Floats]:
-        box = self.box
-        if x is None or np.any((x < box.lower) | (x > box.upper)):
-            return False
-        return bool(np.all(box.inequalities(x) >= -1e3 * box.rounding(box.inequalities)))
+        return holds(self.box, x)
 
 
 class Branching(Search):
@@ -192,7 +186,7 @@ class Branching(Search):
             for part in suspects:
                 cut = estimator.feasibility_cut(box, x, part.cell, part.order)
                 if cut is not None and cut(x) < 0:
-                    cut_off = _narrowed(replace(node, box=with_cut(box, cut), tried=None))
+                    cut_off = _narrowed(replace(node, box=box.where(cut), tried=None))
                     return self._bounded([cut_off], node.parts)
         return []
 
@@ -254,7 +248,7 @@ class Branching(Search):
     def _bounded(self, nodes: list[Node], again: Collection[Part] = ()) -> list[Node]:
         """Compute the minorants that these nodes lack, and those of the parts `again`; then their bounds."""
         estimator = self.evaluator.estimator
-        weightings = [None if node.box.is_empty else self._weighting(node) for node in nodes]
+        weightings = [None if node.box.is_empty else focused_on(node.box, self.tracker.x) for node in nodes]
         wanted = [
             (index, part, weighting)
             for index, (node, weighting) in enumerate(zip(nodes, weightings, strict=True))
@@ -277,14 +271,6 @@ class Branching(Search):
             if found.polynomial is not None and better:
                 entries[part] = Entry(estimator.expectation(found.polynomial, part.cell), box)
         return [self._with_bound(node) for node in nodes]
-
-    def _weighting(self, node: Node) -> Weighting:
-        """Spread over the box, with a share at the best decision if that lies in it."""
-        spread, x = spread_over(node.box, _SAMPLE_POINTS), self.tracker.x
-        if not node.holds(x):
-            return spread
-        at_best = dirac(node.box.scaled_point(x))
-        return lambda exponents: (1 - _FOCUS) * spread(exponents) + _FOCUS * at_best(exponents)
 
     def _with_bound(self, node: Node) -> Node:
         stages, box, tracker = self.evaluator.stages, node.box, self.tracker

@@ -15,7 +15,7 @@ from g2apm.core.types import Floats
 from polymoment._recourse.cells import Cell, Rows
 from polymoment._recourse.estimates import MAX_CELL_MOMENTS, Estimator, PointBound, Task
 from polymoment._recourse.policy import PolicyProblem
-from polymoment._relaxation import PolynomialSet, monomials
+from polymoment._relaxation import monomials
 from polymoment._relaxation.region import center_and_radius
 from polymoment._sdp import Settings
 from polymoment._tuning import least_order
@@ -230,7 +230,7 @@ def first_stage_cost(evaluator: Evaluator, x: Floats) -> tuple[float, float]:
     """The first-stage cost at x, from below and from above."""
     stages = evaluator.stages
     value = float(stages.first_cost(x))
-    rounding = float(stages.first.within(x, x).rounding(PolynomialSet.of([stages.first_cost], len(x)))[0])
+    rounding = stages.first.within(x, x).rounding_of(stages.first_cost)
     return value - rounding, value + rounding
 
 

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from g2apm.core.types import Floats
-from polymoment._recourse.estimates import Estimator, Weighting
+from polymoment._recourse.estimates import Estimator, Weighting, dirac
 from polymoment._relaxation import (
     MinorantProgram,
     Polynomial,
@@ -25,6 +25,9 @@ from polymoment._tuning import least_order
 # Feasibility cuts are slightly loose, so candidates keep this far inside them, relative to the first box.
 _CUT_MARGIN = 2e-7
 _PROJECTED_POINTS = 24
+_SAMPLE_POINTS = 256
+# The share of a box's measure that sits at the best decision.
+_FOCUS = 0.75
 _MAX_RAISED_MOMENTS = 250
 
 
@@ -53,8 +56,19 @@ def spread_over(box: Region, count: int) -> Weighting:
     return partial(table_moments, points, np.full(len(points), 1 / len(points)))
 
 
-def with_cut(box: Region, cut: Polynomial) -> Region:
-    return replace(box, inequalities=box.inequalities.joined(PolynomialSet.of([cut], box.variables)))
+def focused_on(box: Region, best: Floats | None) -> Weighting:
+    """Spread over the box, with a share at the best decision if that lies in it."""
+    spread = spread_over(box, _SAMPLE_POINTS)
+    if best is None or not holds(box, best):
+        return spread
+    at_best = dirac(box.scaled_point(best))
+    return lambda exponents: (1 - _FOCUS) * spread(exponents) + _FOCUS * at_best(exponents)
+
+
+def holds(box: Region, x: Floats | None) -> bool:
+    if x is None or np.any((x < box.lower) | (x > box.upper)):
+        return False
+    return bool(np.all(box.inequalities(x) >= -1e3 * box.rounding(box.inequalities)))
 
 
 @dataclass(frozen=True)

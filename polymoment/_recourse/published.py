@@ -18,7 +18,7 @@ from g2apm.core.types import Floats, Ints
 from polymoment._recourse.cells import Cell
 from polymoment._recourse.estimates import Estimate, Task, dirac, first_estimate
 from polymoment._recourse.evaluation import Evaluation, Part
-from polymoment._recourse.first_stage import even_points, minimise_surrogate, spread_over, with_cut
+from polymoment._recourse.first_stage import even_points, minimise_surrogate, spread_over
 from polymoment._recourse.measures import chosen_moments
 from polymoment._recourse.result import Loop, Surrogate, TwoStageResult
 from polymoment._recourse.search import Search
@@ -203,8 +203,8 @@ class Published(Search):
             raise Stop(Status.INFEASIBLE, "No decision has a recourse in every scenario.")
         for index in range(len(lower)):
             x = Polynomial.variable(index, len(lower))
-            box = with_cut(box, x - lower[index]) if lower[index] > box.lower[index] else box
-            box = with_cut(box, upper[index] - x) if upper[index] < box.upper[index] else box
+            box = box.where(x - lower[index]) if lower[index] > box.lower[index] else box
+            box = box.where(upper[index] - x) if upper[index] < box.upper[index] else box
         return box.within(lower, upper)
 
     def _fit(self, cell: Cell, box: Region) -> Fit:
@@ -242,7 +242,7 @@ class Published(Search):
         for x in box.point(even_points(_CUT_POINTS, box.variables)) if self.measure is None else ():
             cut = estimator.feasibility_cut(box, x, fit.cell, 1) if np.all(box.inequalities(x) >= 0) else None
             if cut is not None:
-                box, self._box = with_cut(box, cut), with_cut(self._box, cut)
+                box, self._box = box.where(cut), self._box.where(cut)
         if box is not fit.box:
             fit.moments = self._fit(fit.cell, box).moments
             (estimate,) = estimator.run([self._task(fit)])
@@ -315,5 +315,5 @@ class Published(Search):
         cuts = (self.evaluator.estimator.feasibility_cut(self._box, x, cell, 1) for cell in cells)
         cut = next(filter(None, cuts), None)
         if cut is not None:
-            self._box = with_cut(self._box, cut)
+            self._box = self._box.where(cut)
         return cut is not None

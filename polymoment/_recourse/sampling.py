@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from g2apm.core.confidence import margin_above
 from g2apm.core.space import RandomSpace
 from g2apm.core.tracker import BoundTracker
 from g2apm.core.types import Floats
@@ -18,8 +19,6 @@ SAMPLE_SIZE = 200
 
 def sampled_upper_bound(evaluator: Evaluator, space: RandomSpace, x: Floats, tracker: BoundTracker) -> str:
     """Set a statistical upper bound at x from a fresh sample, if one can be had. Says what happened."""
-    from scipy.special import stdtrit
-
     reason = "No recourse policy was found that is feasible on whole cells"
     if space.dimension == 0 or any(isinstance(factor.law, MomentLaw) for factor in space.factors):
         return f"{reason}, so there is no upper bound."
@@ -35,7 +34,7 @@ def sampled_upper_bound(evaluator: Evaluator, space: RandomSpace, x: Floats, tra
         if math.inf in costs[: start + 50]:
             return f"{reason}, and no recourse for some sampled scenarios, so there is no upper bound."
     estimate = float(evaluator.stages.first_cost(x) + costs.mean())
-    margin = stdtrit(SAMPLE_SIZE - 1, tracker.options.confidence) * costs.std(ddof=1) / math.sqrt(SAMPLE_SIZE)
+    margin = margin_above(costs, tracker.options.confidence)
     tracker.set_statistical_upper(estimate + margin, estimate, x)
     return (
         f"{reason}, so the bound that x attains is a confidence limit from {SAMPLE_SIZE} scenarios, "

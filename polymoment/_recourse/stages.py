@@ -215,8 +215,7 @@ def _near_optimal(stages: Stages, region: Region, clock: Clock) -> Region:
         policy = search.solve(uniform_moments(search.needed), starts, math.inf, clock)
         if policy is not None:
             ceiling = policy.peak + 1e-3 * abs(policy.peak) + 1e-6 * _spread(stages.cost, whole)
-            level = PolynomialSet.of([ceiling - stages.cost], region.variables)
-            found = enclosed(replace(region, inequalities=region.inequalities.joined(level)), clock)
+            found = enclosed(region.where(ceiling - stages.cost), clock)
             return region if found.is_empty else region.within(found.lower, found.upper)
     return region
 

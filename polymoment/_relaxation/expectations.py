@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from g2apm.core.errors import SolverError
 from g2apm.core.laws import Finite, Law, Marginal, Normal, Uniform
+from g2apm.core.polytope_law import UniformPolytope
 from g2apm.core.space import RandomSpace
 from g2apm.core.types import Floats, Ints
 from polymoment._relaxation.exponents import distinct, evaluate_monomials
@@ -45,12 +47,30 @@ def law_moments(law: Law, components: Ints, exponents: Ints, center: Floats, rad
     if isinstance(law, Marginal) and np.isfinite(high - low).all():
         degree = int(exponents.max(initial=0))
         return interval_moments(law, low[0], high[0], center[0], radius[0], degree).take(exponents[:, 0])
+    if isinstance(law, UniformPolytope):
+        polytope = _scaled_polytope(
+            law, tuple(zip(components.tolist(), center.tolist(), radius.tolist(), strict=True))
+        )
+        return _listed_moments(polytope, components, exponents)
     count = len(exponents)
     powers = PolynomialSet(np.arange(count), exponents, np.ones(count), count)
     table, matrix = powers.rescaled(-center / radius, 1 / radius).dense
-    full = np.zeros((len(table), law.dimension), dtype=int)
-    full[:, components] = table
-    return np.asarray(matrix @ [law.moment(row) for row in full.tolist()])
+    return np.asarray(matrix @ _listed_moments(law, components, table))
+
+
+def _listed_moments(law: Law, components: Ints, exponents: Ints) -> Floats:
+    full = np.zeros((len(exponents), law.dimension), dtype=int)
+    full[:, components] = exponents
+    return np.array([law.moment(row) for row in full.tolist()])
+
+
+@lru_cache(maxsize=1024)
+def _scaled_polytope(law: UniformPolytope, frames: tuple[tuple[int, float, float], ...]) -> UniformPolytope:
+    """The law with some components, each given with a center and a radius, in scaled variables."""
+    shift, scale = np.zeros(law.dimension), np.ones(law.dimension)
+    for component, center, radius in frames:
+        shift[component], scale[component] = center, radius
+    return UniformPolytope(law.A * scale, law.b - law.A @ shift)
 
 
 def uniform_moments(exponents: Ints) -> Floats:

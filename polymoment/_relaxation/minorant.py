@@ -188,7 +188,7 @@ class Minorant:
     def __init__(self, program: MinorantProgram, solution: Solution) -> None:
         self.program, self.solution, self.value = program, solution, solution.value
         region, target = program.region, program.target
-        rounding = float(region.rounding(PolynomialSet.of([program.objective], region.variables))[0])
+        rounding = region.rounding_of(program.objective)
         self.polynomial: Polynomial | None = None
         self.integral = -math.inf
         if target is None:

@@ -72,7 +72,9 @@ class Polynomial:
         """The value at one point, with no rounding."""
         total = Fraction(0)
         for row, value in zip(self.exponents, self.coefficients.tolist(), strict=True):
-            total += math.prod((point[v] ** int(row[v]) for v in np.flatnonzero(row)), start=Fraction(value))
+            total += math.prod(
+                (point[v] ** int(row[v]) for v in np.flatnonzero(row).tolist()), start=Fraction(value)
+            )
         return total
 
     def __add__(self, other: Polynomial | float) -> Polynomial:

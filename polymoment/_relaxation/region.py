@@ -76,6 +76,11 @@ class Region:
     def within(self, lower: Floats, upper: Floats) -> Region:
         return replace(self, lower=lower, upper=upper)
 
+    def where(self, polynomial: Polynomial) -> Region:
+        """The part on which the polynomial is at least 0."""
+        added = PolynomialSet.of([polynomial], self.variables)
+        return replace(self, inequalities=self.inequalities.joined(added))
+
     def widths(self, first: Region) -> Floats:
         """Each side as a share of that of the first box; 0 where it is too narrow to be worth splitting."""
         shares = self.radius / np.where(first.radius > 0, first.radius, 1.0)
@@ -115,6 +120,9 @@ class Region:
         sizes = evaluate_monomials(polynomials.exponents, np.abs(self.center) + self.radius)
         sizes *= np.abs(polynomials.coefficients) * (1 + polynomials.exponents.sum(axis=1))
         return np.bincount(polynomials.owners, EPSILON * sizes, len(polynomials)).astype(np.float64)
+
+    def rounding_of(self, polynomial: Polynomial) -> float:
+        return float(self.rounding(PolynomialSet.of([polynomial], self.variables))[0])
 
     def require_representable(self, cost: Polynomial) -> None:
         """Refuse a problem whose terms overflow on the box, or would once they are multiplied."""

@@ -75,13 +75,11 @@ class Solution:
         values = self.duals(block)
         return values[0] if block.side and block.count == 1 else values
 
-    def residual(self, measure: Measure) -> Polynomial:
-        """What the multipliers leave unmatched of the costs of the measure's free moments."""
-        return self._polynomial(measure, self._is_free[measure.columns])
-
     def dual_polynomial(self, measure: Measure) -> Polynomial:
         """The multipliers of the fixed moments as a polynomial, not corrected."""
-        return self._polynomial(measure, ~self._is_free[measure.columns])
+        fixed = ~self._is_free[measure.columns]
+        native = Polynomial(measure.exponents[fixed], self._reduced_costs[measure.columns[fixed]])
+        return native.converted(to_chebyshev=False) if measure.relaxation.chebyshev else native
 
     def underestimator(self, measure: Measure) -> Polynomial | None:
         """The dual polynomial, lowered by the most that the residual can be on the support.
@@ -118,10 +116,6 @@ class Solution:
         free = np.zeros(len(self._point), dtype=bool)
         free[self.compiled.free] = True
         return free
-
-    def _polynomial(self, measure: Measure, chosen: Bools) -> Polynomial:
-        native = Polynomial(measure.exponents[chosen], self._reduced_costs[measure.columns[chosen]])
-        return native.converted(to_chebyshev=False) if measure.relaxation.chebyshev else native
 
 
 class Interrupted(KeyboardInterrupt):

@@ -75,9 +75,7 @@ def test_minimum_gram_matrix_and_atoms(chebyshev):
     solution = relaxation.solve()
     assert -17 / 16 - 1e-7 <= solution.bound <= -17 / 16
     assert np.linalg.eigvalsh(solution.dual(groups[0].block)).min() >= -1e-14
-    residual = solution.residual(measure)
-    native = residual.converted(to_chebyshev=True) if chebyshev else residual
-    assert np.abs(native.coefficients).sum() < 1e-7
+    assert solution.pointwise_loss(measure) < 1e-7
     atoms = extract_atoms(lambda e: solution[measure.moments(e)], 2, 3, [disc])
     side = math.sqrt(15) / 4
     assert atoms.points == pytest.approx(np.array([[-side, -0.25], [side, -0.25]]), abs=1e-4)

@@ -116,6 +116,12 @@ def test_a_large_table_and_a_polytope_are_split():
     assert_solved(result, 0.7**3 / 3, 1e-3)
 
 
+def test_a_polytope_far_from_the_origin_loses_no_digits():
+    far = pm.uniform_polytope([[-1, 0], [0, -1], [1, 1]], [-4096, -4096, 8193])[0] - 4096
+    result = pm.evaluate(program(y**2, [y >= far - x, y >= 0, y <= 1]), [0.25], atol=1e-5)
+    assert_solved(result, 0.75**4 / 6, 1e-5)
+
+
 def test_a_law_given_by_moments_is_bracketed_for_every_law_that_fits():
     demand = pm.from_moments([0.5, 1 / 3], (0, 1))
     result = pm.evaluate(program(y, [y >= demand - x, y >= 0, y <= 1]), [0.5], order=1)
