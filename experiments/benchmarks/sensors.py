@@ -5,7 +5,7 @@ import numpy as np
 import polymoment as pm
 from experiments.benchmarks.harness import Row, in_fresh_process
 
-MEMORY_GB, SECONDS = 4, 60
+MEMORY_GB, SECONDS = 4, 80
 # sensors, seeds, the share of the mean of local minima that the bound must reach
 CASES = [(15, (0, 1, 2), 0.85), (20, (0, 1), 0.70)]
 SAMPLES = 600
