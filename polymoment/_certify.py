@@ -59,12 +59,16 @@ def certify(
         if _is_too_wide(at_x, tolerance) or _is_too_wide(best, tolerance):
             finer_at_x, finer = _brackets(problem, point, tolerance, own, clock)
             at_x, best = at_x and _narrower(at_x, finer_at_x), _narrower(best, finer)
+    feasible = None if at_x is None else _feasibility(at_x, problem.maximize)
+    if feasible and point is not None and _is_doubtful(problem, point):
+        feasible = None
+        notes.append("x meets its constraints only to rounding, where they are too flat to place it.")
     return judge(
         best,
         at_x,
         x=point,
         names=names_of(problem),
-        feasible=None if at_x is None else _feasibility(at_x, problem.maximize),
+        feasible=feasible,
         claims=claims,
         options=tolerance,
         maximize=problem.maximize,
@@ -127,10 +131,23 @@ def _feasibility(at_x: Result, maximize: bool) -> bool | None:
     return True if attained < math.inf and guarantee != Guarantee.STATISTICAL else None
 
 
+def _neighbourhood(problem: Problem, point: Floats) -> tuple[Region, Floats]:
+    reach = MAX_PROJECTION * np.maximum(np.abs(point), np.abs(point).max() or 1.0)
+    return Region(*lower_constraints(problem.constraints, problem.x), point - reach, point + reach), reach
+
+
+def _is_doubtful(problem: Problem, point: Floats) -> bool:
+    """Whether the nearest feasible point may be out of reach, as it is from 0.9997 to (x - 1)^4 <= 0."""
+    region, reach = _neighbourhood(problem, point)
+    # What a generic direction could gain from the violations measures that distance, in units of the reach.
+    slopes = np.random.default_rng(0).uniform(0.5, 1.0, len(point)) / reach
+    found = RegionSearch(Polynomial(np.eye(len(point)), slopes), region).check(point)
+    return found is not None and found.gain > 10 * len(point)
+
+
 def _projected(problem: Problem, point: Floats, clock: Clock, notes: list[str]) -> Floats:
     """The point, or a feasible one within rounding of it."""
-    reach = MAX_PROJECTION * np.maximum(np.abs(point), np.abs(point).max() or 1.0)
-    region = Region(*lower_constraints(problem.constraints, problem.x), point - reach, point + reach)
+    region, reach = _neighbourhood(problem, point)
     zero = Polynomial.constant(0.0, len(point))
     region.require_representable(zero)
     search = RegionSearch(zero, region)

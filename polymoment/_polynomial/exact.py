@@ -13,6 +13,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from g2apm.core.tracker import Clock
 from g2apm.core.types import Floats, Ints
 from polymoment._relaxation import Polynomial, Region, Relaxation, count_monomials, monomials
 from polymoment._sdp import SdpStatus, Settings, run_backend
@@ -46,6 +47,27 @@ def exact_bound(cost: Polynomial, region: Region, settings: Settings) -> float:
     scales = relaxation.compile().scales[face.rows]
     gram = smat(iterate.z * scales)
     return max(_checked_bound(cost, kept, gram, denominator) for denominator in _DENOMINATORS)
+
+
+def contradict_exactly(region: Region, clock: Clock) -> bool:
+    """Whether a weighted sum of the constraints says -1 >= 0. Such a sum has no margin either."""
+    from scipy.optimize import linprog
+
+    rows = region.inequalities.joined(region.equalities)
+    table, matrix = rows.dense
+    constant = ~table.any(axis=1)
+    if not constant.any():
+        return False
+    bounds = [(0.0, None)] * len(region.inequalities) + [(-math.inf, None)] * len(region.equalities)
+    limit = {"time_limit": clock.remaining}
+    found = linprog(np.zeros(len(rows)), A_eq=matrix.T, b_eq=-1.0 * constant, bounds=bounds, options=limit)
+    if found.x is None or not found.x.any():
+        return False
+    used = np.flatnonzero(found.x)
+    weights = [Fraction(share).limit_denominator(10**6) for share in found.x[used] / np.abs(found.x).max()]
+    sums = np.array(weights) @ np.frompyfunc(Fraction, 1, 1)(matrix[used])
+    signed = all(w >= 0 for w, row in zip(weights, used, strict=True) if row < len(region.inequalities))
+    return signed and not sums[~constant].any() and bool(sums[constant][0] < 0)
 
 
 def _checked_bound(cost: Polynomial, basis: Ints, gram: Floats, denominator: int) -> float:

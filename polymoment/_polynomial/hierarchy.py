@@ -15,7 +15,7 @@ from g2apm.core.tracker import BoundTracker, Stop
 from g2apm.core.types import Floats
 from polymoment._inputs import read_flag
 from polymoment._polynomial.boxes import Boxes
-from polymoment._polynomial.exact import exact_bound
+from polymoment._polynomial.exact import contradict_exactly, exact_bound
 from polymoment._polynomial.rays import descent_curve
 from polymoment._problem import names_of
 from polymoment._relaxation import (
@@ -201,6 +201,8 @@ class Hierarchy:
             self.region = self.region.balanced(self.tracker.x, self.cost)
             self._set_gap()
             self._zoom(relaxations=False)
+        elif contradict_exactly(region, clock):
+            raise Stop(Status.INFEASIBLE, "A weighted sum of the constraints contradicts itself.")
 
     def _set_gap(self) -> None:
         self.region.require_representable(self.cost)
@@ -238,8 +240,7 @@ class Hierarchy:
             if found.integral == -math.inf:
                 tracker.offer_lower(exact_bound(self.cost, self.region, self.tuning.settings(tracker.clock)))
             # A gap that is tiny beside the objective's range is the solver's, and a smaller box cures it.
-            curable = tracker.gap <= 1e4 * self._resolution or not self.region.bounded.all()
-            if tracker.converged or not curable or not self._zoom():
+            if tracker.converged or tracker.gap > 1e4 * self._resolution or not self._zoom():
                 break
         if not self._can_branch:
             self._widen_gap(self._resolution)
@@ -310,9 +311,10 @@ class Hierarchy:
             loose = [
                 s.name for s, boxed in zip(self.problem.x, self.region.bounded, strict=True) if not boxed
             ]
+            cause = "unbounded or infeasible" if self.tracker.x is None else "unbounded"
             advice = (
                 "No sum-of-squares certificate was found, so there is no bound; the problem may be "
-                f"unbounded. Add bounds on {', '.join(loose[:5]) or 'the variables'}."
+                f"{cause}. Add bounds on {', '.join(loose[:5]) or 'the variables'}."
             )
         elif self.tracker.x is None:
             advice = "No feasible point was found; a higher order may give one or prove that there is none."

@@ -30,6 +30,9 @@ DEFAULT_ATOL_SHARE = 1e-7
 #: The most that it can be, so that generous bounds on the variables never make a wide gap "optimal".
 MAX_DEFAULT_ATOL = 1e-5
 
+# The share of the objective's range that solvers resolve.
+_RESOLUTION = 1e-10
+
 
 class Search:
     """One call's tracker, and once `run` has found the boxes, its evaluator."""
@@ -75,9 +78,10 @@ class Search:
         """The gap to aim for, never below what the solvers resolve."""
         reference = self.tracker.upper if self.tracker.upper < math.inf else objective
         size = max(abs(reference), 1.0) if math.isfinite(reference) else 1.0
-        return max(
-            self.tracker.options.allowed_gap(reference), min(1e-10 * self.tracker.magnitude, 1e-6 * size)
-        )
+        # The range over x shrinks with the boxes, so only that over y and xi sets a floor for good.
+        for_now = min(_RESOLUTION * self.tracker.magnitude, 1e-6 * size)
+        for_good = _RESOLUTION * self.evaluator.stages.magnitude_at_center
+        return max(self.tracker.options.allowed_gap(reference), for_now, for_good)
 
     @property
     def spent(self) -> bool:

@@ -81,6 +81,11 @@ class Stages:
         """About how much the objective varies over the boxes."""
         return self.magnitude_on(self.first) or 1.0
 
+    @cached_property
+    def magnitude_at_center(self) -> float:
+        """The same with x fixed."""
+        return self.magnitude_on(self.first.within(self.first.center, self.first.center))
+
     def magnitude_on(self, box: Region) -> float:
         pairs = (
             (self.first_cost, box),

@@ -34,6 +34,13 @@ def test_rounding_is_projected_away_with_a_note_but_a_real_violation_is_not():
     assert pm.certify(problem, [0.6, 0.8], atol=0.1).verdict == "optimal"
 
 
+def test_a_point_that_only_seems_to_meet_a_flat_constraint_does_not_bound_the_optimum():
+    problem = pm.PolynomialProgram(x, [(x - 1) ** 4 <= 0])
+    report = pm.certify(problem, [0.9997], order=2)
+    assert (report.feasible, 1 in report.optimum) == (None, True)
+    assert pm.certify(problem, [1], order=2).feasible
+
+
 def test_a_small_objective_is_judged_at_its_own_scale():
     problem = pm.PolynomialProgram(1e-8 * (x - 1) ** 2, [x**2 <= 4])
     assert pm.certify(problem, [0]).verdict == "suboptimal"

@@ -76,7 +76,16 @@ def test_a_square_that_is_perturbed_into_unboundedness_gets_no_bound():
     assert result.lower == -math.inf
 
 
-@pytest.mark.parametrize("constraints", [[x >= 1, x <= 0], [x * y >= 0.6, x**2 + y**2 <= 1], [x**2 == -1]])
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        [x >= 1, x <= 0],
+        [x * y >= 0.6, x**2 + y**2 <= 1],
+        [x**2 == -1],
+        [x + y >= 1, 3 * x + 3 * y <= 0],
+        [x + y == 1, x + y == 0],
+    ],
+)
 def test_infeasible(constraints):
     result = pm.solve(PolynomialProgram(x, constraints))
     assert (result.status, result.x) == ("infeasible", None)
