@@ -94,7 +94,9 @@ def samples_of_large_instances(size, limit):
         stopped |= peer[2] is None
         yield against_highs(f"{name}, {size:,} scenarios", seconds, peer, 8)
     mean = statistics.geometric_mean(ratios)
-    yield Row("geometric mean of these three", "", "", f"{'over ' * stopped}{mean:.3g}x", ">= 15x", mean >= 15)
+    yield Row(
+        "geometric mean of these three", "", "", f"{'over ' * stopped}{mean:.3g}x", ">= 15x", mean >= 15
+    )
 
 
 def auto_against_extensive(names):
@@ -112,7 +114,14 @@ def auto_against_extensive(names):
             continue
         worst = max(worst, (seconds / (2 * other + 0.05), name, seconds, other))
     share, name, seconds, other = worst
-    yield Row(f"optima of {len(names)} instances", "", "", f"off by {max(errors):.1g}", "<= 1e-6", max(errors) <= 1e-6)
+    yield Row(
+        f"optima of {len(names)} instances",
+        "",
+        "",
+        f"off by {max(errors):.1g}",
+        "<= 1e-6",
+        max(errors) <= 1e-6,
+    )
     yield Row(
         f"auto at its worst against the extensive form ({name})",
         f"{seconds:.3g} s",
@@ -133,13 +142,17 @@ def lands_table(count):
 
 def growth(case, small, large):
     ratio = large / small
-    return Row(case, f"{large:.3g} s", f"a tenth: {small:.3g} s", f"{ratio:.3g}x the time", "<= 12x", ratio <= 12)
+    return Row(
+        case, f"{large:.3g} s", f"a tenth: {small:.3g} s", f"{ratio:.3g}x the time", "<= 12x", ratio <= 12
+    )
 
 
 def lands_growth(count):
     small, (_, gigabytes, large) = lands_table(count // 10), in_fresh_process(lands_table, count)
     yield growth(f"LandS, {count:,} scenarios", small, large)
-    yield Row(f"LandS, {count:,} scenarios, peak memory", f"{gigabytes:.2f} GB", "", "", "< 2 GB", gigabytes < 2)
+    yield Row(
+        f"LandS, {count:,} scenarios, peak memory", f"{gigabytes:.2f} GB", "", "", "< 2 GB", gigabytes < 2
+    )
 
 
 def ssn_growth_and_workers(size):

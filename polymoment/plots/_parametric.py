@@ -17,7 +17,7 @@ _DEVIATIONS = 2.0
 
 
 def bound_function(problem: ParametricProgram, result: Result, *, along: int = 0, ax: Any = None) -> Any:
-    """Draw the bounding function and the policy's cost along one of `problem.random`, with the others at their means."""
+    """Draw the bounding function and the policy's cost along one of `problem.random`; others are at their means."""
     function = getattr(result, "bound_function", None)
     if not isinstance(problem, ParametricProgram) or function is None or function.variables != problem.random:
         raise InputError(
