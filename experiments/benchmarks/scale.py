@@ -160,7 +160,7 @@ def ssn_growth_and_workers(size):
     small, large = (timed(partial(solved, ssn.sample(n, seed=0)))[0] for n in (size, 10 * size))
     yield growth(f"ssn, {10 * size:,} scenarios", small, large)
     problem = ssn.sample(5 * size, seed=0)
-    (alone, first), (shared, second) = (timed(partial(solved, problem, workers=n), repeats=2) for n in (1, 2))
+    (alone, first), (shared, second) = (timed(partial(solved, problem, workers=n), repeats=3) for n in (1, 2))
     check(second.objective, first.objective, "ssn on two workers")
     yield speedup(f"ssn, {5 * size:,} scenarios, two workers", shared, "one worker", alone, 1.6)
 

@@ -4,17 +4,21 @@ import math
 
 import numpy as np
 
+from .._model.block import Block
 from .._model.problem import count_text
 from .._model.standard import StandardForm
 from .._partitions.oracle import Cells
 from .._solvers.highs import Outcome, Solution
+from .._solvers.recourse import RecourseLP
 from ..core.errors import SizeError, UnsupportedError
-from ..core.tracker import Stop
+from ..core.tracker import Clock, Stop
+from ..core.types import Floats
 from .master import Master, Part
 from .run import Descent, Infeasible, Run, stalled
 
 MAX_NONZEROS = 50_000_000
 _MAX_FALLBACK_NONZEROS = 2_000_000
+_RARE = 1e-8
 _PRESOLVED_NONZEROS = 2_000  # below this, presolve costs more than it saves
 
 
@@ -33,6 +37,16 @@ def patience_with_cuts(run: Run) -> float:
     return 60 + size / 2000
 
 
+def _check_rare_costs(block: Block, points: Floats, clock: Clock) -> None:
+    """Raises UnboundedRecourse for an outcome of q or W whose weight would hide that from HiGHS."""
+    if block.fixed_recourse or not len(points):
+        return
+    used = np.union1d(block.q.random_variables, block.W.random_variables)
+    for first in np.unique(points[:, used], axis=0, return_index=True)[1]:
+        clock.check()
+        RecourseLP(block, points[first], recession=True).solve(np.zeros(block.shape[0]))
+
+
 def solve_extensive(run: Run) -> Stop:
     size = extensive_nonzeros(run.form)
     if size is None:
@@ -49,6 +63,7 @@ def solve_extensive(run: Run) -> Stop:
     parts = []
     for block in run.form.blocks:
         points, probabilities = block.space.scenarios(np.arange(block.space.scenario_count or 0))
+        _check_rare_costs(block, points[probabilities < _RARE], run.clock)
         parts.append(Part(block, Cells(probabilities, points)))
     presolve = size > _PRESOLVED_NONZEROS or run.data.integer.any()
     master = Master(run.data, parts, run.clock, presolve="on" if presolve else "off")

@@ -75,7 +75,7 @@ class FiniteOracle(Oracle):
         if (
             len(block.space.factors) > 1 and count * block.nonzeros > MAX_PRODUCT_WORK
         ) or count > MAX_SCENARIOS:
-            return f"its about 1e{math.log10(count):.0f} scenarios are too many to enumerate"
+            return f"a block has about 1e{math.log10(count):.0f} scenarios, too many to enumerate"
         return None
 
     def evaluate(self, x: Floats, tolerance: float) -> Evaluation | list[FeasibilityCut]:

@@ -263,3 +263,10 @@ def test_recourse_for_one_realisation():
         g2apm.recourse(problem, [170, 80, 250], {"wheat_yield": 2, "corn_yield": 2})
     with pytest.raises(g2apm.InputError, match="no random variable"):
         g2apm.recourse(problem, [170, 80, 250], {**poor, uniform(0, 1): 1})
+
+
+@pytest.mark.parametrize("method", ["auto", "extensive", "lshaped", "g2apm"])
+def test_a_negative_price_makes_the_problem_unbounded_however_rare_it_is(method):
+    price, demand = g2apm.discrete([-1, 3], [1e-14, 1 - 1e-14]), g2apm.discrete([1, 2])
+    problem = g2apm.TwoStageLP(c=[1], q=[price], W=[[1]], T=[[1]], h=[demand], second_sense=">=")
+    assert g2apm.solve(problem, method=method).status == "unbounded"
