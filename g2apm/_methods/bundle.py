@@ -59,6 +59,10 @@ class Bundle:
     def propose(self, enough: float) -> tuple[Floats, float] | None:
         """A point and the decrease that the model promises there, or None if none promises `enough`."""
         step, wanted = self._step(enough), max(self._ambition, 4 * enough)
+        if self._usual == math.inf and step is not None and 0 < step.promised < wanted / 4:
+            # The first reach comes from the whole slope, most of which the constraints may block.
+            self._reach *= min(3 * wanted / step.promised, 1e3)
+            step = self._step(enough)
         for _ in range(3):
             if step is not None and step.promised > 2 * wanted:
                 self._reach *= wanted / step.promised
@@ -99,7 +103,7 @@ class Bundle:
         achieved = (self.value - value) / promised
         if achieved > 0.01 and all(answer.upper < math.inf for answer in answers):
             self.centre, self.value, self._levels = x, value, levels
-            if achieved > 0.4:
+            if achieved > 0.1:
                 self._reach *= np.clip(0.5 / max(1 - achieved, 0.05), 2, 10)
                 self._ambition = max(self._ambition, 3 * promised)
         elif achieved < -1:

@@ -148,7 +148,7 @@ class LShaped:
             return
         ambition = min(region.value - run.lower, abs(region.value) + TYPICAL_COST * TYPICAL_VALUE) / 8
         if self._guess is not None:
-            ambition = min(ambition, abs(region.value - self._guess.value) / 4)
+            ambition = min(ambition, max(abs(region.value - self._guess.value) / 4, abs(region.value) / 100))
         bundle = Bundle(run, region.centre, _evaluations(at_centre), max(ambition, _noise(region.value)))
         for step in range(1, _BUNDLE_STEPS):
             proposal = bundle.propose(max(run.allowed_gap(bundle.value) / 2, _noise(bundle.value)))

@@ -33,6 +33,7 @@ MAX_PRODUCT_WORK = 5e9
 
 _SECONDS_PER_SWEEP = 0.3  # between two looks at the clock and the keyboard
 _LEAST_WORK_PER_SHARD = 20_000
+_LEAST_WORK_PER_TURN = 1_000_000
 _WORK_PER_GROUP = 100_000
 _FEW_GROUPS, _MAX_GROUPS = 32, 400
 
@@ -57,7 +58,9 @@ class FiniteOracle(Oracle):
         self.groups = self._grouping.count
         self._refined = False
         pool: Pool = resources.pool or Pool()
-        shards = max(1, min(pool.size, count, self.work // _LEAST_WORK_PER_SHARD))
+        turns = max(1, min(pool.shards_per_worker, self.work // (pool.size * _LEAST_WORK_PER_TURN)))
+        shards = max(1, min(pool.size * turns, count, self.work // _LEAST_WORK_PER_SHARD))
+        self._slice = _SECONDS_PER_SWEEP / turns
         self._ends = [count * k // shards for k in range(shards + 1)]
         light = block if shards == 1 else _without_tables(block)
         self._shards = (Pool() if shards == 1 else pool).shards(
@@ -150,9 +153,7 @@ class FiniteOracle(Oracle):
         clock, done = self.resources.clock, dict.fromkeys(self._ends[:-1], 0)
         while (solved := sum(done.values())) < self.atoms.count:
             clock.progress("scenarios", solved, self.atoms.count)
-            request = Request(
-                x, dict(done), min(_SECONDS_PER_SWEEP, clock.remaining), clock.remaining, signed
-            )
+            request = Request(x, dict(done), min(self._slice, clock.remaining), clock.remaining, signed)
             try:
                 sweeps = self._shards.call(Shard.sweep, request)
             except Stop:

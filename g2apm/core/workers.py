@@ -59,6 +59,7 @@ class Pool:
     """Does all the work in the calling thread. The other pools keep its interface."""
 
     size = 1
+    shards_per_worker = 1
 
     def map(self, function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
         """Return `function(item)` for every item, in order. Both must be picklable."""
@@ -78,6 +79,8 @@ class LocalPool(Pool):
     `map` runs in child processes, started on first use. Shards run in threads: they spend their
     time in compiled code that releases the interpreter, and can then share one scenario table.
     """
+
+    shards_per_worker = 4  # a thread that finishes early takes the next one
 
     def __init__(self, size: int) -> None:
         self.size = size
