@@ -249,6 +249,9 @@ class LinearProgram:
         try:
             while not finished.wait(0.1):
                 pass
+        except BaseException:
+            self._highs.setOptionValue("time_limit", 0.0)  # presolve heeds no callback
+            raise
         finally:
             cancelled.set()
             finished.wait()
