@@ -295,9 +295,11 @@ def _affordable(part: Part) -> Part:
 
 def _is_smooth(run: Run) -> bool:
     random = [oracle for oracle in run.oracles if oracle.block.space.dimension]
-    free = int((run.data.x_lower < run.data.x_upper).sum())
-    dense = bool(random) and all(oracle.smooth for oracle in random)
-    return dense and free >= _SMOOTH_DIMENSION and not run.data.integer.any()
+    free = run.data.x_lower < run.data.x_upper
+    # Each block has cuts of its own, so only the decisions that one block sees make them crawl.
+    widest = max((free[np.unique(oracle.block.T.columns)].sum() for oracle in random), default=0)
+    dense = all(oracle.smooth for oracle in random)
+    return dense and widest >= _SMOOTH_DIMENSION and not run.data.integer.any()
 
 
 def _mean_value_decision(run: Run) -> Floats | None:

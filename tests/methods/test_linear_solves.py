@@ -270,3 +270,15 @@ def test_a_negative_price_makes_the_problem_unbounded_however_rare_it_is(method)
     price, demand = g2apm.discrete([-1, 3], [1e-14, 1 - 1e-14]), g2apm.discrete([1, 2])
     problem = g2apm.TwoStageLP(c=[1], q=[price], W=[[1]], T=[[1]], h=[demand], second_sense=">=")
     assert g2apm.solve(problem, method=method).status == "unbounded"
+
+
+def test_many_independent_products_need_few_iterations():
+    count, means = 40, np.linspace(8, 13, 40)
+    demands = [g2apm.uniform(mean - 5, mean + 5) for mean in means]
+    problem = g2apm.TwoStageLP(
+        c=np.ones(count), q=np.full(count, 4), W=np.eye(count), T=np.eye(count), h=demands, second_sense=">=",
+        A=[np.ones(count)], b=[means.sum()], first_sense="<=",
+    )  # fmt: skip
+    result = g2apm.solve(problem)
+    assert result.lower - 1e-9 <= means.sum() + count * 4 * 1.25 <= result.upper + 1e-9  # each x is its mean
+    assert result.status == "optimal" and len(result.history) < 20
