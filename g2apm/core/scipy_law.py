@@ -154,35 +154,35 @@ class ContinuousLaw(_ScipyLaw):
 
     def __init__(self, source: _Source, low: float, high: float) -> None:
         super().__init__(source, low, high)
-        self._median = source("ppf", [0.5]).item()
-        if not low < self._median < high:
+        self.median = source("ppf", [0.5]).item()
+        if not low < self.median < high:
             raise InputError(
-                f"from_scipy: the median of {self} is {self._median:g}, which is not inside its support. "
+                f"from_scipy: the median of {self} is {self.median:g}, which is not inside its support. "
                 "Check its parameters."
             )
-        self._tails = self._tail(-1.0, "cdf", "ppf", low), self._tail(1.0, "sf", "isf", high)
+        self.tails = self._tail(-1.0, "cdf", "ppf", low), self._tail(1.0, "sf", "isf", high)
         self.moment([1])
 
     def _tail(self, side: float, mass: str, inverse: str, end: float) -> Tail:
-        reach = side * (end - self._median)
+        reach = side * (end - self.median)
         points = self._source(inverse, _LEVELS)
         if self._source.is_a("rv_histogram"):  # its kinks are known, which spares the search for them
             points = np.append(points, _bin_edges(self._source))
         if self._source.is_a("Mixture"):  # a rare and distant mode would pass for noise in the tail
             for part in map(_Source, self._source.distribution.components):
                 points = np.concatenate((points, part("ppf", _LEVELS), part("isf", _LEVELS)))
-        knots = side * (points - self._median)
+        knots = side * (points - self.median)
         knots = np.unique(np.append(knots[(knots > 0) & (knots < reach)], 0.0))
         if len(knots) == 1:
             knots = np.array([0.0, min(reach, 1.0)])
-        outer, density = (_Along(self._source, self._median, side, name) for name in (mass, "pdf"))
+        outer, density = (_Along(self._source, self.median, side, name) for name in (mass, "pdf"))
         return Tail(outer, density, knots, reach)
 
     def _integrate(self, power: int) -> tuple[float, float, float]:
-        centre = np.float64(self._median)
+        centre = np.float64(self.median)
         below, above = (
             tail.integral(lambda d, side=side: power * (centre + side * d) ** (power - 1), power)  # type: ignore[misc]
-            for side, tail in zip((-1, 1), self._tails, strict=True)
+            for side, tail in zip((-1, 1), self.tails, strict=True)
         )
         size = abs(below.total) + abs(above.total)
         if power == 1:
@@ -193,7 +193,7 @@ class ContinuousLaw(_ScipyLaw):
 
     def cdf(self, points: Any) -> Floats:
         # Far out, a cdf that SciPy finds by quadrature misses the mass altogether.
-        first, last = self._median - self._excess[0].edges[-1], self._median + self._excess[1].edges[-1]
+        first, last = self.median - self._excess[0].edges[-1], self.median + self._excess[1].edges[-1]
         inside = self._source("cdf", np.clip(points, first, last))
         return np.where(
             np.less(points, first), 0.0, np.where(np.greater(points, last), 1.0, inside.clip(0, 1))
@@ -203,7 +203,7 @@ class ContinuousLaw(_ScipyLaw):
         return np.clip(self._source("ppf", levels), self._low, self._high)
 
     def partial_mean(self, points: Any) -> Floats:
-        offsets = np.asarray(points, dtype=float) - self._median
+        offsets = np.asarray(points, dtype=float) - self.median
         finite, mass = np.where(np.isfinite(offsets), points, 0.0), self.cdf(points)
         below = finite * mass - self._excess[0](np.abs(offsets))
         above = self._moments[1] - finite * (1 - mass) - self._excess[1](np.abs(offsets))
@@ -226,19 +226,19 @@ class LatticeLaw(_ScipyLaw):
 
     def __init__(self, source: _Source, low: float, high: float) -> None:
         super().__init__(source, low, high)
-        self._median = source("ppf", [0.5]).item()
-        self._atoms, weights = self._table(1)
+        self.median = source("ppf", [0.5]).item()
+        self._atoms, weights = self.atoms_for(1)
         self.moment([1])
         mass, total = (self._rest(self._atoms, weights, 0, power)[0] for power in (0, 1))
         self._masses = np.cumsum(np.append(mass, weights))
         self._sums = np.cumsum(np.append(total, weights * self._atoms))
 
-    def _table(self, power: int) -> tuple[Floats, Floats]:
-        first, last = np.round([self._low - self._median, self._high - self._median])
+    def atoms_for(self, power: int) -> tuple[Floats, Floats]:
+        first, last = np.round([self._low - self.median, self._high - self.median])
         reach = 64
         while True:
             steps = np.arange(max(first, -reach), min(last, reach) + 1)
-            atoms = np.clip(self._median + steps, self._low, self._high)
+            atoms = np.clip(self.median + steps, self._low, self._high)
             weights = _atom_weights(self._source, atoms)
             terms = weights * (np.abs(steps) + 1) ** power
             if terms[np.abs(steps) > reach * 0.9].sum() <= 1e-18 * terms.sum() and weights.sum() > 1 - 1e-7:
@@ -260,14 +260,14 @@ class LatticeLaw(_ScipyLaw):
             return 0.0, 0.0
 
         def density(steps: Floats) -> Floats:
-            return _atom_weights(self._source, self._median + side * np.round(steps))
+            return _atom_weights(self._source, self.median + side * np.round(steps))
 
-        rest, _, doubt = power_tail(density, abs(last - self._median), power)
+        rest, _, doubt = power_tail(density, abs(last - self.median), power)
         # The integral starts at the last atom, half of which it counts again.
         return float((rest - weights[end] / 2) * last**power), float(doubt * abs(last) ** power)
 
     def _integrate(self, power: int) -> tuple[float, float, float]:
-        atoms, weights = self._table(power)
+        atoms, weights = self.atoms_for(power)
         rests, doubts = np.transpose([self._rest(atoms, weights, end, power) for end in (0, -1)])
         terms = np.append(weights * atoms**power, rests)
         if power == 1:

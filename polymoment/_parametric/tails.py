@@ -16,10 +16,8 @@ from polymoment._parametric.parts import Interval, Part, Table
 from polymoment._relaxation.expectations import table_moments
 
 _LEAST_TAIL = 1e-9  # a rarer one is not split, since its bounded half is known through a cdf near 1
-_LATTICE_DEGREE, _MAX_ATOMS = (
-    40,
-    50_000,
-)  # a lattice is tabled if so many atoms hold its moments of this degree
+# A lattice is tabled if so many atoms hold its moments of this degree.
+_LATTICE_DEGREE, _MAX_ATOMS = 40, 50_000
 
 
 def unbounded_part(law: Law) -> Part | None:
@@ -27,7 +25,7 @@ def unbounded_part(law: Law) -> Part | None:
     if isinstance(law, ContinuousLaw):
         return Open(law)
     if isinstance(law, LatticeLaw):
-        atoms, weights = law._table(_LATTICE_DEGREE)
+        atoms, weights = law.atoms_for(_LATTICE_DEGREE)
         if len(atoms) <= _MAX_ATOMS:
             return Lattice(Table(1.0, atoms[weights > 0, None], weights[weights > 0]), *law.support)
     return None
@@ -40,11 +38,11 @@ class Open(Interval):
 
     def __init__(self, law: ContinuousLaw, start: float | None = None, side: int = 0) -> None:
         low, high = (float(end[0]) for end in law.support)
-        self._start = law._median if start is None else start
+        self._start = law.median if start is None else start
         super().__init__(law, self._start if side > 0 else low, self._start if side < 0 else high)
-        distance = abs(self._start - law._median)
+        distance = abs(self._start - law.median)
         self._tails = {
-            s: _beyond(tail, distance) for s, tail in zip((-1, 1), law._tails, strict=True) if s != -side
+            s: _beyond(tail, distance) for s, tail in zip((-1, 1), law.tails, strict=True) if s != -side
         }
         self.probability = float(sum(tail.mass(np.zeros(1))[0] for tail in self._tails.values()))
         self._known = {0: (1.0, 0.0)}
