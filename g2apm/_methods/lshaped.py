@@ -6,6 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -24,6 +25,9 @@ from .rays import RaySearch
 from .run import Answer, Infeasible, OracleSpent, Run, cell_count, stalled
 from .trust_region import TrustRegion
 
+if TYPE_CHECKING:
+    from .bundle import Bundle
+
 MAX_ITERATIONS = 20_000  # unless the user sets a limit of time or iterations
 _COPIED_NONZEROS = 20_000  # a block's coarsest partition joins the master if it is one cell or this small
 _SMOOTH_DIMENSION = 6  # from here on, quasi-Newton steps pay for themselves
@@ -33,6 +37,7 @@ _SCREENED_WORK = 200_000  # for each block; a smaller pass costs little more tha
 _ROUGH = 1e-3  # of the decrease so far
 _BUNDLE_STEPS = 300
 _BUNDLE_GLOBAL_EVERY = 30
+_BUNDLE_CHECK_PAUSE = 2  # steps between two tries to close the gap
 _BUNDLE_INFEASIBLE_STEPS = 20  # the master's copy of the recourse finds the feasible set sooner
 
 
@@ -150,13 +155,21 @@ class LShaped:
         if self._guess is not None:
             ambition = min(ambition, max(abs(region.value - self._guess.value) / 4, abs(region.value) / 100))
         bundle = Bundle(run, region.centre, _evaluations(at_centre), max(ambition, _noise(region.value)))
+        checked = -_BUNDLE_CHECK_PAUSE
         for step in range(1, _BUNDLE_STEPS):
-            proposal = bundle.propose(max(run.allowed_gap(bundle.value) / 2, _noise(bundle.value)))
+            # In a flat valley, small gains close the gap far sooner than cuts from afar would.
+            allowed = run.allowed_gap(bundle.value)
+            proposal = bundle.propose(max(allowed / 16, _noise(bundle.value)))
             if self._rough and (proposal is None or proposal[1] < _ROUGH * (region.value - bundle.value)):
                 raise stalled(run)
             if proposal is None or infeasible > _BUNDLE_INFEASIBLE_STEPS:
                 break
             x, promised = proposal
+            if promised <= allowed / 2 and step >= checked + _BUNDLE_CHECK_PAUSE:
+                checked = step
+                self._bound_by(bundle)
+                if run.tracker.converged:
+                    run.record(bundle.centre, run.tracker.history[-1].cells)
             answers = self._screened(x, bundle.value - promised, promised) or run.evaluate(x, 0.0)[1]
             if found := _evaluations(answers):
                 bundle.learn(x, promised, found)
@@ -166,13 +179,16 @@ class LShaped:
                 self.master.add_feasibility_cuts(cuts)
                 infeasible += 1
             if step % _BUNDLE_GLOBAL_EVERY == 0:
-                bundle.give_cuts(self.master, idle=0)
-                self._solve_globally()
+                self._bound_by(bundle)
             run.record(x, cell_count(answers))
         bundle.give_cuts(self.master, idle=1)
         if bundle.value < region.value and run.admits(bundle.centre):
             region.centre, region.value = bundle.centre, bundle.value
         region.radius = min(region.radius, 2 * bundle.radius) or region.radius
+
+    def _bound_by(self, bundle: Bundle) -> None:
+        bundle.give_cuts(self.master, idle=0)
+        self._solve_globally()
 
     def _screened(self, x: Floats, model: float, promised: float) -> list[Answer] | None:
         """Cheap cuts at x, if they show that the model was wrong there. An exact pass is then not needed."""
