@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Callable
 
 from .._model.block import Block
 from .._partitions.ladder import choose_oracle
@@ -19,6 +20,7 @@ from .lshaped import LShaped
 from .run import Descent, Infeasible, OracleSpent, Run
 
 METHODS = ("auto", "g2apm", "lshaped", "boxes", "saa", "extensive")
+UNBOUNDED_RECOURSE = "the recourse is unbounded with positive probability. Check q and the bounds on y."
 _QUICK_NONZEROS = 30_000  # an extensive form this small is solved before cuts could pay off
 _FEW_SCENARIOS = 10
 _USEFUL_GAP = 1e-2  # relative; sampling usually does ten times better
@@ -39,9 +41,7 @@ def solve_exactly(run: Run) -> Stop:
             ) from None
         return decide(run, None)
     except UnboundedRecourse:
-        return decide(
-            run, "the recourse is unbounded with positive probability. Check q and the bounds on y."
-        )
+        return decide(run, UNBOUNDED_RECOURSE)
     except Descent as descent:
         return decide(run, describe_descent(run.form, descent.args[0] if descent.args else None))
 
@@ -64,12 +64,17 @@ def _dispatch(run: Run) -> Stop:
     choose_oracles(run)
     if asked == "g2apm":
         return solve_by_refinement(run)
+    return stepping_down(run, lambda: LShaped(run).solve())
+
+
+def stepping_down(run: Run, method: Callable[[], Stop]) -> Stop:
+    """Run a method, and again with a weaker oracle whenever one is spent."""
     spent: dict[int, list[type[Oracle]]] = {}
     while True:
         try:
-            return LShaped(run).solve()
+            return method()
         except OracleSpent as stop:
-            step_down(run, stop, spent)
+            _step_down(run, stop, spent)
 
 
 def choose_oracles(run: Run) -> None:
@@ -77,7 +82,7 @@ def choose_oracles(run: Run) -> None:
     _describe(run)
 
 
-def step_down(run: Run, stop: OracleSpent, spent: dict[int, list[type[Oracle]]]) -> None:
+def _step_down(run: Run, stop: OracleSpent, spent: dict[int, list[type[Oracle]]]) -> None:
     """Give the block its next oracle. Without one, keep the bracket so far unless it says too little."""
     if run.options.method != "auto":
         raise stop

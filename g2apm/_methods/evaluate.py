@@ -11,14 +11,14 @@ import numpy as np
 from .._model.data import EQUAL
 from .._model.problem import TwoStageLP
 from .._model.scaling import TYPICAL_COST, TYPICAL_VALUE
-from .._partitions.oracle import Evaluation, Oracle
+from .._partitions.oracle import Evaluation
 from .._solvers.recourse import UnboundedRecourse
 from ..core.options import as_decision
 from ..core.result import Status
 from ..core.tracker import Stop
 from ..core.types import Floats
 from .diagnosis import conflict_of, decide, describe_conflict
-from .driver import choose_oracles, solve_exactly, step_down
+from .driver import UNBOUNDED_RECOURSE, choose_oracles, solve_exactly, stepping_down
 from .master import Bound
 from .results import Cut, LinearResult
 from .run import OracleSpent, Run, cell_count, stalled
@@ -69,16 +69,10 @@ def evaluate_exactly(run: Run) -> Stop:
     if len(run.data.c) > len(run.form.problem.c) or run.options.method == "extensive":
         return solve_exactly(run)  # under CVaR the threshold is still to be chosen
     choose_oracles(run)
-    spent: dict[int, list[type[Oracle]]] = {}
-    while True:
-        try:
-            return _narrow(run)
-        except OracleSpent as stop:
-            step_down(run, stop, spent)
-        except UnboundedRecourse:
-            return decide(
-                run, "the recourse is unbounded with positive probability. Check q and the bounds on y."
-            )
+    try:
+        return stepping_down(run, lambda: _narrow(run))
+    except UnboundedRecourse:
+        return decide(run, UNBOUNDED_RECOURSE)
 
 
 def _narrow(run: Run) -> Stop:

@@ -41,8 +41,7 @@ def _check_rare_costs(block: Block, points: Floats, clock: Clock) -> None:
     """Raises UnboundedRecourse for an outcome of q or W whose weight would hide that from HiGHS."""
     if block.fixed_recourse or not len(points):
         return
-    used = np.union1d(block.q.random_variables, block.W.random_variables)
-    for first in np.unique(points[:, used], axis=0, return_index=True)[1]:
+    for first in np.unique(points[:, block.recourse_variables], axis=0, return_index=True)[1]:
         clock.check()
         RecourseLP(block, points[first], recession=True).solve(np.zeros(block.shape[0]))
 

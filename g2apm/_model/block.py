@@ -47,6 +47,11 @@ class Block:
     def fixed_recourse(self) -> bool:
         return not (self.q.is_random or self.W.is_random)
 
+    @property
+    def recourse_variables(self) -> Ints:
+        """The coordinates of xi that reach q or W."""
+        return np.union1d(self.q.random_variables, self.W.random_variables)
+
     @cached_property
     def _right_side(self) -> AffineArray:
         """[-T, h], whose product with (x, 1) is h - T x."""
@@ -70,12 +75,6 @@ class Block:
         terms = self._right_side
         sums = sum_by(terms.columns, terms.values * moments.ravel()[self._slots], terms.shape[1])
         return float(sums[-1] + offset), sums[:-1]
-
-    def cut_of_cells(
-        self, probabilities: Floats, means: Floats, duals: Floats, offsets: Floats
-    ) -> tuple[float, Floats]:
-        """The cut from one dual (a row of `duals`) for each cell."""
-        return self.cut((duals.T * probabilities) @ extended(means), float(probabilities @ offsets))
 
     def conditioned(self, positions: Ints, values: Floats) -> Block:
         """The block with some coordinates of xi set to numbers. The others keep their order and their law."""

@@ -127,9 +127,7 @@ class FiniteOracle(Oracle):
     def _partition(self) -> ScenarioCells:
         from .scenario_cells import ScenarioCells
 
-        return ScenarioCells(
-            self.atoms, np.union1d(self.block.q.random_variables, self.block.W.random_variables)
-        )
+        return ScenarioCells(self.atoms, self.block.recourse_variables)
 
     @cached_property
     def _coarse(self) -> Shard | None:

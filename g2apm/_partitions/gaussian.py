@@ -16,7 +16,6 @@ import numpy as np
 from .._model.affine import CONSTANT
 from .._model.block import Block
 from .._solvers.recourse import Ray, RecourseLP
-from ..core.laws import Normal
 from ..core.types import Floats, Ints
 from .fan import Adapted
 from .oracle import Evaluation, FeasibilityCut, Resources
@@ -57,7 +56,7 @@ class GaussianOracle(PolyhedralOracle):
     def obstacle(cls, block: Block) -> str | None:
         if not block.fixed_recourse:
             return "q or W is random"
-        if not all(isinstance(factor.law, Normal) for factor in block.space.factors):
+        if not block.space.is_normal:
             return "not every law is normal"
         from ..geometry.domains import MAX_NORMAL_FORMS, normal_embedding, row_space
 

@@ -10,8 +10,7 @@ import numpy as np
 
 from .._model.block import Block
 from ..core.errors import UnsupportedError
-from ..core.laws import Finite, Normal, Uniform
-from ..core.polytope_law import UniformPolytope
+from ..core.laws import Finite
 from .oracle import Oracle, Resources
 
 # Each rung's module is imported only for a block that may need it.
@@ -67,8 +66,7 @@ def _candidates(block: Block, method: str) -> Iterator[str]:
     if len(finite) == len(factors) and not (forced and block.fixed_recourse):
         yield "finite"
     if not block.fixed_recourse:
-        in_recourse = np.union1d(block.q.random_variables, block.W.random_variables)
-        if any(np.isin(factor.positions, in_recourse).any() for factor in finite):
+        if any(np.isin(factor.positions, block.recourse_variables).any() for factor in finite):
             yield "mixture"
         else:
             yield "secondary"
@@ -76,9 +74,9 @@ def _candidates(block: Block, method: str) -> Iterator[str]:
                 yield "cost_boxes"
         return
     if not forced and len(finite) < len(factors):
-        if all(isinstance(factor.law, Uniform | UniformPolytope) for factor in factors):
+        if block.space.is_uniform:
             yield "uniform"
-        elif all(isinstance(factor.law, Normal) for factor in factors):
+        elif block.space.is_normal:
             yield "gaussian"
         elif block.space.dimension == 1:
             yield "scalar"

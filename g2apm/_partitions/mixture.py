@@ -157,8 +157,7 @@ def _conditions(block: Block) -> list[Factor]:
     finite = [factor for factor in block.space.factors if isinstance(factor.law, Finite)]
     if block.fixed_recourse:
         return finite
-    in_recourse = np.union1d(block.q.random_variables, block.W.random_variables)
-    return [factor for factor in finite if np.isin(factor.positions, in_recourse).any()]
+    return [factor for factor in finite if np.isin(factor.positions, block.recourse_variables).any()]
 
 
 def _outcomes(factor: Factor) -> tuple[Floats, Floats]:

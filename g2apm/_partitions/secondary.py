@@ -108,7 +108,7 @@ class SecondaryOracle(MixtureOracle):
 def _coordinates(space: RandomSpace) -> tuple[Floats, Floats]:
     """The matrix with (1, xi) = matrix @ (1, z) for z of unit size, and the halfspaces of the support of z."""
     if not Terms.fits(space):
-        if not domains.is_uniform(space):
+        if not space.is_uniform:
             raise UnsupportedError("a uniform_polytope meets another kind of law in q")
         domain = domains.uniform_domain(space)
         return domain.embedding, domain.whole.cells.facets(0)
@@ -169,7 +169,7 @@ def _in_own_units(walls: Floats, embedding: Floats) -> Floats:
 
 def _exact_moments(space: RandomSpace, walls: list[Floats], clock: Clock) -> Floats | None:
     """E[(xi, 1); chamber] for each chamber, if the law allows it."""
-    if space.dimension == 1 and Terms.fits(space) and not domains.is_normal(space):
+    if space.dimension == 1 and Terms.fits(space) and not space.is_normal:
         (scalar,) = Terms.of(space).scalars
         starts = np.array([(-rows[:, 0] / rows[:, 1])[rows[:, 1] > 0].max(initial=-np.inf) for rows in walls])
         cuts = np.sort(starts)[1:]
@@ -178,11 +178,11 @@ def _exact_moments(space: RandomSpace, walls: list[Floats], clock: Clock) -> Flo
         return np.column_stack(
             (np.clip(sums / np.maximum(masses, 1e-300), edges[:-1], edges[1:]) * masses, masses)
         )
-    if domains.is_normal(space):
+    if space.is_normal:
         forms = np.concatenate(walls) @ domains.normal_embedding(space)[:, 1:]
         if len(domains.row_space(forms)) > domains.MAX_NORMAL_FORMS:
             return None
-    elif not domains.is_uniform(space) or domains.uniform_dimension(space) > MAX_UNIFORM_COSTS:
+    elif not space.is_uniform or space.full_dimension > MAX_UNIFORM_COSTS:
         return None
     moments = np.zeros((len(walls), space.dimension + 1))
     for place, rows in enumerate(walls):

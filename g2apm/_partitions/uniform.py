@@ -6,8 +6,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from .._model.block import Block
-from ..core.laws import Uniform
-from ..core.polytope_law import UniformPolytope
 from ..core.types import Floats
 from .fan import Adapted
 from .oracle import FeasibilityCut
@@ -25,12 +23,11 @@ class UniformOracle(PolyhedralOracle):
 
     @classmethod
     def obstacle(cls, block: Block) -> str | None:
-        laws = [factor.law for factor in block.space.factors]
         if not block.fixed_recourse:
             return "q or W is random"
-        if not all(isinstance(law, Uniform | UniformPolytope) for law in laws):
+        if not block.space.is_uniform:
             return "not every law is uniform"
-        dimension = sum(law.dimension for law in laws)  # a polytope's unused components shape the others
+        dimension = block.space.full_dimension
         if dimension > MAX_UNIFORM_DIMENSION:
             return f"{dimension} uniform variables meet in one block, and exact cells cover {MAX_UNIFORM_DIMENSION}"
         return None

@@ -75,7 +75,6 @@ class LinearProgram:
         self._is_mip = False
         self._clock = clock or Clock()
         self._highs = highspy._core._Highs()
-        self._options: dict[str, Any] = {}
         self.set_options(**{**_OPTIONS, **options})
         none = np.empty(0, dtype=np.int32)
         _check(
@@ -86,7 +85,6 @@ class LinearProgram:
         self.add_rows(matrix.merged(), sense, rhs)
 
     def set_options(self, **options: Any) -> None:
-        self._options |= options
         for name, value in options.items():
             _check(self._highs.setOptionValue(name, value))
 

@@ -29,10 +29,6 @@ class KnownBases:
         self._map = AffineMap(np.zeros(solver.rows), np.zeros((len(low), solver.rows)), low, high)
 
     @property
-    def is_full(self) -> bool:
-        return len(self.duals) == len(self._graph.bases)
-
-    @property
     def duals(self) -> Floats:
         """One row per basis. Rows are valid only for bases that have labelled a point."""
         return self._graph.duals[: self._graph.size[0]]

@@ -11,7 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from .expressions import Symbol
-from .laws import Finite, Law
+from .laws import Finite, Law, Normal, Uniform
+from .polytope_law import UniformPolytope
 from .types import Floats, Ints
 
 
@@ -78,6 +79,19 @@ class RandomSpace:
     @property
     def has_atoms(self) -> bool:
         return any(isinstance(factor.law, Finite) for factor in self.factors)
+
+    @property
+    def is_uniform(self) -> bool:
+        return all(isinstance(factor.law, Uniform | UniformPolytope) for factor in self.factors)
+
+    @property
+    def is_normal(self) -> bool:
+        return all(isinstance(factor.law, Normal) for factor in self.factors)
+
+    @property
+    def full_dimension(self) -> int:
+        """With the components that are not used, since those of a polytope shape the others."""
+        return sum(factor.law.dimension for factor in self.factors)
 
     def scenarios(self, indices: Ints) -> tuple[Floats, Floats]:
         """Points and probabilities of some joint scenarios of a finite space; the last law runs fastest."""

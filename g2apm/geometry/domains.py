@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.errors import SolverError, UnsupportedError
-from ..core.laws import Normal, Uniform
+from ..core.laws import Normal
 from ..core.polytope_law import UniformPolytope
 from ..core.space import RandomSpace
 from ..core.types import Floats, Ints
@@ -116,22 +116,9 @@ def _whole(cell: Cells, integrals: Floats) -> Partition:
     return Partition(cell, integrals, np.zeros(1, np.int64), np.zeros(1, np.int64), 0.0)
 
 
-def is_uniform(space: RandomSpace) -> bool:
-    return all(isinstance(factor.law, Uniform | UniformPolytope) for factor in space.factors)
-
-
-def is_normal(space: RandomSpace) -> bool:
-    return all(isinstance(factor.law, Normal) for factor in space.factors)
-
-
-def uniform_dimension(space: RandomSpace) -> int:
-    """A polytope counts in full even if only some of its components are used."""
-    return sum(factor.law.dimension for factor in space.factors)
-
-
 def uniform_domain(space: RandomSpace) -> Domain:
     """The domain of independent uniform laws on intervals and polytopes; z fills [-1, 1] on each axis."""
-    dimension = max(uniform_dimension(space), 1)
+    dimension = max(space.full_dimension, 1)
     support = cube(dimension)
     embedding = np.zeros((space.dimension + 1, dimension + 1))
     embedding[0, 0] = 1.0
@@ -210,7 +197,7 @@ def polyhedron_moments(space: RandomSpace, halfspaces: Floats) -> tuple[float, F
     The laws are all uniform, or all normal with rows of rank at most three. Where the
     probability is zero, the mean is the unconditional one.
     """
-    if is_uniform(space):
+    if space.is_uniform:
         domain = uniform_domain(space)
     else:
         embedding = normal_embedding(space)
